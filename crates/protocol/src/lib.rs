@@ -1,0 +1,2 @@
+//! What a watched process and the monitor agree on.
+#![no_std]
