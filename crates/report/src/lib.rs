@@ -1,0 +1,23 @@
+//! The one stored report that every output renders from. `docs/reports.md` describes the format.
+//!
+//! What is unknown is left out, and fields that this version does not know survive a round trip in `extra`.
+
+mod finding;
+mod frame;
+mod report;
+mod stale;
+
+pub use finding::{Access, AccessType, Block, Detection, Estimate, Finding, Kind, LeakShare, Signal};
+pub use frame::{Frame, Stacks};
+pub use report::{Aging, Exit, Holder, Loss, Merged, Process, Report, Suppressed};
+pub use stale::{Pattern, RootKind, RootStep, Sample};
+
+/// The newest report format that this version reads, and the one that it writes.
+pub const FORMAT: u32 = 1;
+
+/// Fields that this version does not know.
+pub type Extra = serde_json::Map<String, serde_json::Value>;
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -1,0 +1,218 @@
+//! The report as a whole: the findings, and what was and was not watched.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Extra, FORMAT, Finding, Frame, is_default};
+
+/// `Report::default()` is an empty report of the current format.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub format: u32,
+    /// The version of heapwarden that wrote it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub version: Option<String>,
+    /// "run", "check" or "model".
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mode: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub command: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub host: Option<String>,
+    /// The working directory, against which relative source paths resolve.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub directory: Option<String>,
+    /// In seconds since 1970.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub started: Option<f64>,
+    /// When the program ended or the snapshot was taken, in seconds since 1970.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ended: Option<f64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub exit: Option<Exit>,
+    /// Taken while the program was still running.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub snapshot: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub processes: Vec<Process>,
+    /// The optional kernel features that were used.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub features: Vec<String>,
+    /// What we failed to see or record. A report with losses is never called clean.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub losses: Vec<Loss>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub notes: Vec<String>,
+    pub findings: Vec<Finding>,
+    /// The sites that held the most memory, largest first.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub holders: Vec<Holder>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub aging: Option<Aging>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub suppressed: Vec<Suppressed>,
+    /// How many findings `--baseline` left out because they were known.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub known: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub merged: Option<Merged>,
+    /// Statistics of `heapwarden check`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub check: Option<serde_json::Value>,
+    /// Statistics of `heapwarden model`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub model: Option<serde_json::Value>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+impl Default for Report {
+    fn default() -> Self {
+        Self {
+            format: FORMAT,
+            version: None,
+            mode: None,
+            command: Vec::new(),
+            host: None,
+            directory: None,
+            started: None,
+            ended: None,
+            exit: None,
+            snapshot: false,
+            processes: Vec::new(),
+            features: Vec::new(),
+            losses: Vec::new(),
+            notes: Vec::new(),
+            findings: Vec::new(),
+            holders: Vec::new(),
+            aging: None,
+            suppressed: Vec::new(),
+            known: 0,
+            merged: None,
+            check: None,
+            model: None,
+            extra: Extra::new(),
+        }
+    }
+}
+
+/// How a process ended: with a code, or by a signal.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Exit {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub code: Option<i32>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub signal: Option<i32>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Process {
+    pub pid: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub parent: Option<u32>,
+    /// The path of its executable.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub program: Option<String>,
+    pub watched: bool,
+    /// Why it was not watched: "it is statically linked".
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reason: Option<String>,
+    /// Whether its heap was scanned for unreachable blocks.
+    #[serde(default)]
+    pub leak_scan: bool,
+    /// Why no scan ran although one was due: "it was killed by SIGKILL". Absent when none was due, as after exec.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub no_scan_reason: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub exit: Option<Exit>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub allocations: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub live_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub peak_bytes: Option<u64>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+/// Something that we failed to see or record.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Loss {
+    /// For example "errors dropped because the message ring was full".
+    pub what: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub count: Option<u64>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+/// The live blocks of one allocation site.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Holder {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pid: Option<u32>,
+    #[serde(default)]
+    pub count: u64,
+    pub bytes: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub allocated: Vec<Frame>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+/// What the search for stale memory did.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Aging {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stale_after_seconds: Option<f64>,
+    /// Groups that the statistics suspected.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub suspects: Option<u64>,
+    /// Suspects that were then seen in use.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cleared: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub watched_bytes: Option<u64>,
+    /// Resident memory that compaction gave back.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub compacted_bytes: Option<u64>,
+    /// The share of the program's CPU time that aging took, from 0 to 1.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cpu_share: Option<f64>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+/// What one suppression hid.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Suppressed {
+    pub name: String,
+    pub findings: u64,
+    #[serde(default)]
+    pub count: u64,
+    #[serde(default)]
+    pub bytes: u64,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+/// What a merged report stands for. It lists only the processes that were not fully watched.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Merged {
+    pub reports: u64,
+    /// Processes that were watched.
+    #[serde(default)]
+    pub watched: u64,
+    /// Processes that were scanned for leaks.
+    #[serde(default)]
+    pub scanned: u64,
+    /// Processes that were not watched.
+    #[serde(default)]
+    pub unwatched: u64,
+    /// Processes whose leak scan was due and did not run.
+    #[serde(default)]
+    pub unscanned: u64,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
