@@ -1,0 +1,97 @@
+//! Turns addresses into functions, files and lines, and tells whether an executable can be watched.
+//!
+//! Files are read on first use and never mapped, so one that is truncated under us cannot raise SIGBUS.
+//! Every file is distrusted: damage costs detail, nothing else.
+#![forbid(unsafe_code)]
+
+mod debug_file;
+mod demangle;
+mod dwarf;
+mod elf;
+mod module;
+mod program;
+mod table;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+pub use demangle::demangle;
+use module::Module;
+pub use program::{Obstacle, inspect};
+
+/// Modules kept in memory at once; a build that runs thousands of programs must not grow us without bound.
+const MAX_OPEN_MODULES: usize = 128;
+
+/// A file as a process loaded it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct ModuleId {
+    pub path: PathBuf,
+    /// Empty when the module has none.
+    pub build_id: Vec<u8>,
+}
+
+/// One source-level frame. What is unknown is `None`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Location {
+    pub function: Option<String>,
+    /// The name that the linker knows, when it is not the same.
+    pub symbol: Option<String>,
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    pub column: Option<u32>,
+    /// The compiler inlined this function into the next location.
+    pub inlined: bool,
+}
+
+/// A global variable, and a position in it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Global {
+    pub name: String,
+    pub offset: u64,
+}
+
+/// Looks addresses up. They are the file's own virtual addresses: run-time address minus load bias.
+pub struct Symbolizer {
+    debug_dirs: Vec<PathBuf>,
+    modules: HashMap<ModuleId, Module>,
+}
+
+impl Symbolizer {
+    /// `debug_dirs` are searched for separate debug files before `/usr/lib/debug`.
+    pub fn new(mut debug_dirs: Vec<PathBuf>) -> Self {
+        debug_dirs.push("/usr/lib/debug".into());
+        Self { debug_dirs, modules: HashMap::new() }
+    }
+
+    /// The frames at an instruction, innermost first; empty when nothing is known.
+    ///
+    /// Pass a return address minus one. `pid` is a process that may still have a deleted module open.
+    pub fn locate(&mut self, module: &ModuleId, pid: Option<u32>, address: u64) -> Vec<Location> {
+        self.module(module, pid).locate(address)
+    }
+
+    /// The global variable that holds `address`.
+    pub fn global(&mut self, module: &ModuleId, pid: Option<u32>, address: u64) -> Option<Global> {
+        self.module(module, pid).global(address)
+    }
+
+    fn module(&mut self, id: &ModuleId, pid: Option<u32>) -> &mut Module {
+        if !self.modules.contains_key(id) {
+            if self.modules.len() >= MAX_OPEN_MODULES {
+                self.modules.clear();
+            }
+            self.modules.insert(id.clone(), Module::open(id, pid, &self.debug_dirs));
+        }
+        self.modules.get_mut(id).expect("inserted above")
+    }
+}
+
+/// Lower-case hexadecimal, the way build ids are written.
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// The inverse of [`hex`].
+pub fn unhex(text: &str) -> Option<Vec<u8>> {
+    (0..text.len()).step_by(2).map(|at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok()).collect()
+}

@@ -1,0 +1,84 @@
+//! Tells from an executable why the dynamic loader would not preload a library into it.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+
+use object::elf::{DT_SONAME, ELFCLASS32, ELFMAG, EM_X86_64, FileHeader64, PT_INTERP};
+use object::read::elf::{Dyn, FileHeader, ProgramHeader};
+use object::{LittleEndian as LE, ReadCache};
+use rustix::fs::{Mode, StatVfsMountFlags};
+use rustix::process::{getgid, getuid};
+
+use crate::elf::open_regular;
+
+/// The kernel's limits on `#!` lines.
+const MAX_INTERPRETER_DEPTH: usize = 5;
+const MAX_SHEBANG_BYTES: usize = 256;
+
+/// Why a program cannot be watched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// Statically linked, position-independent or not.
+    Static,
+    Setuid,
+    Setgid,
+    FileCapabilities,
+    ThirtyTwoBit,
+    ForeignMachine,
+}
+
+/// What keeps us out of the program at `path`, if anything is visible. A script is judged by its interpreter.
+pub fn inspect(path: &Path) -> Option<Obstacle> {
+    let mut path = path.to_path_buf();
+    for _ in 0..MAX_INTERPRETER_DEPTH {
+        // A setuid program need not be readable.
+        let Some(file) = open_regular(&path) else { return privilege(&path) };
+        let mut start = [0; MAX_SHEBANG_BYTES];
+        let length = file.read_at(&mut start, 0).ok()?;
+        match start[..length].strip_prefix(b"#!") {
+            Some(line) => {
+                let interpreter = line.trim_ascii_start().split(|byte| b" \t\n\0".contains(byte)).next()?;
+                path = OsStr::from_bytes(interpreter).into();
+            }
+            None if !start.starts_with(&ELFMAG) => return None,
+            None if start[ELFMAG.len()] == ELFCLASS32 => return Some(Obstacle::ThirtyTwoBit),
+            None => return linkage(&file).or_else(|| privilege(&path)),
+        }
+    }
+    None
+}
+
+fn linkage(file: &File) -> Option<Obstacle> {
+    let data = &ReadCache::new(file);
+    let header = FileHeader64::<LE>::parse(data).ok()?;
+    if header.e_machine(LE) != EM_X86_64 {
+        return Some(Obstacle::ForeignMachine);
+    }
+    let segments = header.program_headers(LE, data).ok()?;
+    if segments.iter().any(|segment| segment.p_type(LE) == PT_INTERP) {
+        return None;
+    }
+    // The dynamic loader has no interpreter either, but unlike a static-pie program it has a library's name.
+    let mut dynamic = segments.iter().filter_map(|segment| segment.dynamic(LE, data).ok().flatten()).flatten();
+    (!dynamic.any(|entry| entry.tag32(LE) == Some(DT_SONAME))).then_some(Obstacle::Static)
+}
+
+/// The loader ignores LD_PRELOAD only when the program gains something that the caller lacks.
+fn privilege(path: &Path) -> Option<Obstacle> {
+    let metadata = path.metadata().ok()?;
+    let mode = Mode::from_raw_mode(metadata.mode());
+    let obstacle = if mode.contains(Mode::SUID) && metadata.uid() != getuid().as_raw() {
+        Obstacle::Setuid
+    } else if mode.contains(Mode::SGID | Mode::XGRP) && metadata.gid() != getgid().as_raw() {
+        Obstacle::Setgid
+    } else if !getuid().is_root() && rustix::fs::getxattr(path, "security.capability", &mut [0; 64]).is_ok() {
+        Obstacle::FileCapabilities
+    } else {
+        return None;
+    };
+    let ignored = rustix::fs::statvfs(path).is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::NOSUID));
+    (!ignored).then_some(obstacle)
+}
