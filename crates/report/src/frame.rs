@@ -35,6 +35,56 @@ pub struct Frame {
     pub extra: Extra,
 }
 
+/// Libraries whose frames vary with the host and its debug packages, and are never where the bug is.
+const RUNTIME_LIBRARIES: [&str; 9] =
+    ["libc.so", "libc-2.", "ld-linux", "libpthread", "libstdc++", "libc++", "libgcc_s", "libstd-", "linux-vdso"];
+const RUNTIME_SOURCES: [&str; 4] = ["/usr/include/", "/usr/lib/gcc/", "/rustc/", "/lib/rustlib/src/"];
+const RUNTIME_NAMESPACES: [&str; 6] = ["std::", "core::", "alloc::", "__gnu_cxx::", "__rust", "__rdl_"];
+const THIRD_PARTY: [&str; 5] = ["/usr/lib/", "/usr/lib64/", "/.cargo/registry/", "/.cargo/git/", "/site-packages/"];
+
+impl Frame {
+    /// The module's file name.
+    pub fn module_name(&self) -> Option<&str> {
+        self.module.as_deref().and_then(|path| path.rsplit('/').next())
+    }
+
+    /// Whether it belongs to the C, C++ or Rust standard library.
+    pub fn is_runtime(&self) -> bool {
+        let function = self.function.as_deref().unwrap_or_default().trim_start_matches('<');
+        self.module_name().is_some_and(|name| RUNTIME_LIBRARIES.iter().any(|library| name.starts_with(library)))
+            || match &self.file {
+                Some(file) => RUNTIME_SOURCES.iter().any(|folder| file.contains(folder)),
+                None => function == "_start" || RUNTIME_NAMESPACES.iter().any(|prefix| function.starts_with(prefix)),
+            }
+    }
+
+    fn is_third_party(&self) -> bool {
+        let mut paths = self.file.iter().chain(&self.module);
+        paths.any(|path| path.starts_with("/lib/") || THIRD_PARTY.iter().any(|folder| path.contains(folder)))
+    }
+
+    /// The index of the frame that a reader should look at first: the innermost in the user's own source, or failing
+    /// that the nearest thing to it.
+    pub fn first_of_user(frames: &[Frame]) -> Option<usize> {
+        let distance = |frame: &Frame| (frame.is_runtime(), frame.line.is_none(), frame.is_third_party());
+        (0..frames.len()).min_by_key(|&index| distance(&frames[index]))
+    }
+
+    /// `module+0xoffset`, as far as it is known.
+    pub fn address(&self) -> Option<String> {
+        match (self.module_name(), self.offset) {
+            (Some(module), Some(offset)) => Some(format!("{module}+{offset:#x}")),
+            (Some(module), None) => Some(module.to_owned()),
+            (None, offset) => offset.map(|offset| format!("{offset:#x}")),
+        }
+    }
+
+    /// The function, or the address where it has no name.
+    pub fn name(&self) -> String {
+        self.function.clone().or_else(|| self.address()).unwrap_or_else(|| "unknown code".to_owned())
+    }
+}
+
 /// The stacks of a finding, each innermost first and without heapwarden's own frames.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Stacks {
@@ -59,14 +109,26 @@ impl Stacks {
     pub fn named(&self) -> impl Iterator<Item = (&'static str, &[Frame])> {
         [
             ("at", &self.at),
-            ("noticed", &self.noticed),
             ("freed", &self.freed),
             ("allocated", &self.allocated),
             ("last_used", &self.last_used),
+            ("noticed", &self.noticed),
         ]
         .into_iter()
         .filter(|(_, frames)| !frames.is_empty())
         .map(|(name, frames)| (name, frames.as_slice()))
+    }
+
+    /// The stack that leads to the bug most directly.
+    pub fn primary(&self) -> &[Frame] {
+        let stacks = [&self.at, &self.allocated, &self.freed, &self.noticed, &self.last_used];
+        stacks.into_iter().find(|frames| !frames.is_empty()).map_or(&[], Vec::as_slice)
+    }
+
+    /// The frame of the primary stack that a reader should look at first.
+    pub fn culprit(&self) -> Option<&Frame> {
+        let frames = self.primary();
+        Frame::first_of_user(frames).map(|index| &frames[index])
     }
 
     /// Every stack, for rewriting.

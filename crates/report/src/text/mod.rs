@@ -1,0 +1,89 @@
+//! The report for a terminal. Every method returns whole lines.
+
+mod finding;
+mod summary;
+mod table;
+
+use std::borrow::Cow;
+use std::io::{self, IsTerminal};
+
+use crate::Report;
+use crate::source::Sources;
+
+#[derive(Clone, Copy)]
+enum Style {
+    Error,
+    Warning,
+    Good,
+    Strong,
+    Margin,
+    Faint,
+}
+
+/// Renders findings one at a time, or whole reports.
+pub struct Renderer {
+    colour: bool,
+    /// Paths under it are shown relative to it.
+    directory: Option<String>,
+    sources: Sources,
+}
+
+impl Renderer {
+    pub fn plain() -> Self {
+        Self::with_colour(false)
+    }
+
+    pub fn for_stderr() -> Self {
+        Self::with_colour(io::stderr().is_terminal() && colour_allowed())
+    }
+
+    pub fn for_stdout() -> Self {
+        Self::with_colour(io::stdout().is_terminal() && colour_allowed())
+    }
+
+    pub fn with_colour(colour: bool) -> Self {
+        let directory = std::env::current_dir().ok().and_then(|path| path.into_os_string().into_string().ok());
+        Self { colour, directory, sources: Sources::default() }
+    }
+
+    /// Every finding, then the summary.
+    pub fn report(&self, report: &Report) -> String {
+        let findings = report.findings.iter().map(|finding| self.finding_from(finding, report.directory.as_deref()));
+        findings.chain([self.summary(report)]).collect()
+    }
+
+    /// Escapes the text, and colours it if we may.
+    fn paint(&self, style: Style, text: &str) -> String {
+        let code = match style {
+            Style::Error => "1;31",
+            Style::Warning => "1;33",
+            Style::Good => "1;32",
+            Style::Strong => "1",
+            Style::Margin => "1;34",
+            Style::Faint => "2",
+        };
+        if self.colour { format!("\x1b[{code}m{}\x1b[0m", escape(text)) } else { escape(text).into_owned() }
+    }
+}
+
+fn colour_allowed() -> bool {
+    std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_none_or(|terminal| terminal != "dumb")
+}
+
+/// Makes visible the characters that would move the cursor, start a line or reorder the text.
+pub fn escape(text: &str) -> Cow<'_, str> {
+    let is_active = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(is_active) {
+        return Cow::Borrowed(text);
+    }
+    let mut escaped = String::new();
+    for character in text.chars() {
+        if is_active(character) {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    Cow::Owned(escaped)
+}

@@ -1,0 +1,60 @@
+//! What follows the findings.
+
+use super::{Renderer, Style, escape};
+use crate::units::{bytes, counted, size};
+use crate::{Frame, Report, describe};
+
+const MAX_LISTED: usize = 20;
+const MAX_HOLDERS: usize = 5;
+
+impl Renderer {
+    /// Notes, what was suppressed and what was missed; then a last line with the tally, the scope and the next command.
+    pub fn summary(&self, report: &Report) -> String {
+        let mut out = String::new();
+        // Without a leak scan, as after an OOM kill, the largest sites are the best lead there is.
+        if report.coverage().unscanned > 0 {
+            out += &self.holders(report);
+        }
+        let suppressed = report.suppressed.iter().map(|rule| {
+            let size = if rule.bytes > 0 { format!(" ({})", bytes(rule.bytes)) } else { String::new() };
+            format!("suppressed {}{size}: {}", counted(rule.findings, "finding"), rule.name)
+        });
+        out += &self.list(Style::Strong, "note", &report.notes);
+        out += &self.list(Style::Strong, "note", &suppressed.collect::<Vec<_>>());
+        out += &self.warnings(report);
+        let style = match (report.findings.is_empty(), report.fully_watched()) {
+            (true, true) => Style::Good,
+            (true, false) => Style::Warning,
+            (false, _) => Style::Error,
+        };
+        let next = report.next_command().map(|command| format!("; next: {command}")).unwrap_or_default();
+        let tally = self.paint(style, &report.tally());
+        out + &format!("heapwarden: {tally}; {}{}\n", escape(&report.scope()), escape(&next))
+    }
+
+    /// Only what was not watched, not scanned or lost.
+    pub fn warnings(&self, report: &Report) -> String {
+        self.list(Style::Warning, "warning", &report.gaps())
+    }
+
+    fn list(&self, style: Style, label: &str, items: &[String]) -> String {
+        let more = (items.len() > MAX_LISTED).then(|| format!("and {} more in the JSON", items.len() - MAX_LISTED));
+        let shown = items.iter().take(MAX_LISTED).chain(&more);
+        shown.map(|item| format!("heapwarden: {}: {}\n", self.paint(style, label), escape(item))).collect()
+    }
+
+    fn holders(&self, report: &Report) -> String {
+        if report.holders.is_empty() {
+            return String::new();
+        }
+        let mut out = self.paint(Style::Strong, "The sites that held the most memory:") + "\n";
+        for holder in report.holders.iter().take(MAX_HOLDERS) {
+            let first = Frame::first_of_user(&holder.allocated).unwrap_or(0);
+            let frames = holder.allocated[first..].iter().take(3).filter(|frame| !frame.is_runtime());
+            let calls: Vec<String> = frames.map(describe::site).collect();
+            let site = if calls.is_empty() { "an unknown site".to_owned() } else { calls.join(" < ") };
+            out += &format!("{:>12} in {}: {}\n", size(holder.bytes), counted(holder.count, "block"), escape(&site));
+        }
+        out + "\n"
+    }
+}
