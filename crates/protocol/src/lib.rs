@@ -10,12 +10,14 @@
 
 mod message;
 mod options;
+mod request;
 mod ring;
 mod segment;
 mod wire;
 
 pub use message::*;
 pub use options::{Features, GuardMode, OnError, Options};
+pub use request::Request;
 pub use ring::{Corrupt, MAX_MESSAGE_WORDS, Ring};
 pub use segment::*;
 
@@ -33,7 +35,7 @@ pub const DIRECTORY_VARIABLE: &str = "HEAPWARDEN_DIR";
 /// The path of the `heapwarden` executable; see [`DIRECTORY_VARIABLE`].
 pub const MONITOR_VARIABLE: &str = "HEAPWARDEN_MONITOR";
 
-/// Sent with `sigqueue` semantics (`rt_sigqueueinfo`, `SI_QUEUE`) and [`SNAPSHOT_VALUE`], asks a process for a
+/// Sent by `rt_sigqueueinfo` with a [`Request`] for [`SNAPSHOT_VALUE`], asks a process for a
 /// snapshot. glibc keeps this signal for thread cancellation, so programs can neither block nor handle it.
 ///
 /// Send it only while `SigCgt` in /proc/PID/status shows a handler and the slot is not [finished](Slot::finished). The
