@@ -1,0 +1,205 @@
+//! Feeds one stream of events to any number of configurations.
+
+use std::ops::Range;
+
+use crate::call_stacks::CallStacks;
+use crate::diagnosis::{Bug, BugLog, Objectors};
+use crate::event::{Access, Block, Event, Site};
+use crate::heapmon::HeapMon;
+use crate::ledger::Ledger;
+use crate::monitor::{Monitor, Verdict};
+use crate::pesticide::Pesticide;
+use crate::settings::{Configuration, Design};
+use crate::statistics::Run;
+
+/// A longer range is cut here: a wild length must not keep the cache models busy for hours.
+const LONGEST_ACCESS: u64 = 1 << 32;
+
+/// The accesses to model. Blocks from before the window count as initialised, since their writes went unseen.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Window {
+    pub skip: u64,
+    pub limit: Option<u64>,
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub runs: Vec<Run>,
+    pub bugs: Vec<Bug>,
+    /// Occurrences of further bugs, beyond those that are kept.
+    pub dropped: u64,
+    pub skipped_accesses: u64,
+    pub modelled_accesses: u64,
+    pub reached_limit: bool,
+}
+
+pub struct Session {
+    configurations: Vec<Configuration>,
+    monitors: Vec<(Design, Box<dyn Monitor>)>,
+    heap: Range<u64>,
+    window: Range<u64>,
+    accesses: u64,
+    ledger: Ledger,
+    stacks: CallStacks,
+    log: BugLog,
+}
+
+impl Session {
+    /// `heap` is the range that all blocks lie in; it starts and ends on a page.
+    pub fn new(configurations: &[Configuration], heap: Range<u64>, window: Window) -> Self {
+        let build = |Configuration { design, settings, .. }: &Configuration| -> (Design, Box<dyn Monitor>) {
+            match design {
+                Design::HeapMon => (*design, Box::new(HeapMon::new(settings, heap.clone()))),
+                Design::Pesticide => (*design, Box::new(Pesticide::new(settings, heap.clone()))),
+            }
+        };
+        Self {
+            configurations: configurations.to_vec(),
+            monitors: configurations.iter().map(build).collect(),
+            heap,
+            window: window.skip..window.skip.saturating_add(window.limit.unwrap_or(u64::MAX)),
+            accesses: 0,
+            ledger: Ledger::default(),
+            stacks: CallStacks::default(),
+            log: BugLog::default(),
+        }
+    }
+
+    /// Accesses so far, skipped ones included.
+    pub fn accesses(&self) -> u64 {
+        self.accesses
+    }
+
+    /// Whether further events would be ignored.
+    pub fn reached_limit(&self) -> bool {
+        self.accesses >= self.window.end
+    }
+
+    /// The distinct bugs so far, in order of appearance.
+    pub fn bugs(&self) -> &[Bug] {
+        &self.log.bugs
+    }
+
+    #[inline]
+    pub fn feed(&mut self, event: &Event) {
+        if self.reached_limit() {
+            return;
+        }
+        match *event {
+            Event::Access(ref access) => self.access(access),
+            Event::Call { ref store, return_address } => {
+                self.access(store);
+                self.stacks.call(store.address, return_address);
+            }
+            Event::Return(ref load) => {
+                self.stacks.leave(load.address);
+                self.access(load);
+            }
+            Event::Allocate { block, zeroed } => self.allocate(block, zeroed),
+            Event::Reallocate { old, block } => self.reallocate(old, block),
+            Event::Free { address, site } => self.free(address, site),
+            Event::SystemCall => self.each(|monitor| monitor.system_call()),
+            Event::Thread(thread) => self.stacks.switch_to(thread),
+            Event::ThreadExit => self.stacks.end_thread(),
+        }
+    }
+
+    pub fn finish(mut self) -> Outcome {
+        if self.skipping() {
+            self.each(|monitor| monitor.restart_hardware());
+        }
+        let reached_limit = self.reached_limit();
+        let runs = self.configurations.into_iter().zip(&self.monitors);
+        Outcome {
+            runs: runs.map(|(configuration, (_, it))| Run { configuration, statistics: it.statistics() }).collect(),
+            bugs: self.log.bugs,
+            dropped: self.log.dropped,
+            skipped_accesses: self.accesses.min(self.window.start),
+            modelled_accesses: self.accesses.saturating_sub(self.window.start),
+            reached_limit,
+        }
+    }
+
+    fn skipping(&self) -> bool {
+        self.accesses < self.window.start
+    }
+
+    fn each(&mut self, mut action: impl FnMut(&mut dyn Monitor)) {
+        self.monitors.iter_mut().for_each(|(_, monitor)| action(monitor.as_mut()));
+    }
+
+    #[inline]
+    fn access(&mut self, access: &Access) {
+        if access.size.wrapping_sub(1) >= LONGEST_ACCESS || access.address == u64::MAX {
+            return self.odd_access(access);
+        }
+        self.accesses += 1;
+        if self.accesses <= self.window.start {
+            if self.accesses == self.window.start {
+                self.each(|monitor| monitor.restart_hardware());
+            }
+            return;
+        }
+        let (mut all, mut objectors) = (Verdict::default(), Objectors::default());
+        for (design, monitor) in &mut self.monitors {
+            let verdict = monitor.access(access);
+            if let Some(address) = verdict.unallocated {
+                all.unallocated = Some(all.unallocated.map_or(address, |other| other.min(address)));
+                objectors[*design as usize] = true;
+            }
+            all.uninitialized = all.uninitialized.or(verdict.uninitialized);
+        }
+        if let Some(address) = all.unallocated {
+            self.log.unallocated(access, address, objectors, &self.ledger, &self.stacks);
+        } else if let Some(address) = all.uninitialized {
+            self.log.uninitialized(access, address, &self.ledger, &self.stacks);
+        }
+    }
+
+    #[cold]
+    fn odd_access(&mut self, access: &Access) {
+        if !access.bytes().is_empty() {
+            self.access(&Access { size: LONGEST_ACCESS, ..*access });
+        }
+    }
+
+    /// Enters a block in the ledger, unless it makes no sense. Blocks in its way are retired first, so that the
+    /// monitors never hold two that overlap.
+    fn admit(&mut self, block: Block) -> bool {
+        let end = block.address.checked_add(block.size.max(block.stride));
+        if !self.heap.contains(&block.address) || end.is_none_or(|end| end > self.heap.end) {
+            return false;
+        }
+        while let Err(old) = self.ledger.allocate(block) {
+            self.each(|monitor| _ = monitor.free(old.address, Some(old.size)));
+        }
+        true
+    }
+
+    fn allocate(&mut self, block: Block, zeroed: bool) {
+        let initialized = zeroed || self.skipping();
+        if self.admit(block) {
+            self.each(|monitor| monitor.allocate(&block, initialized));
+        }
+    }
+
+    fn reallocate(&mut self, old: u64, block: Block) {
+        let Some(old) = self.ledger.free(old, block.site) else { return self.allocate(block, true) };
+        if !self.skipping() && self.admit(block) {
+            return self.each(|monitor| monitor.reallocate(&old, &block));
+        }
+        self.each(|monitor| _ = monitor.free(old.address, Some(old.size)));
+        self.allocate(block, true);
+    }
+
+    fn free(&mut self, address: u64, site: Site) {
+        let size = self.ledger.free(address, site).map(|block| block.size);
+        let mut objectors = Objectors::default();
+        for (design, monitor) in &mut self.monitors {
+            objectors[*design as usize] |= !monitor.free(address, size);
+        }
+        if objectors.contains(&true) && !self.skipping() {
+            self.log.bad_free(address, site, objectors, &self.ledger);
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! The model through its public interface.
+
+mod mechanisms;
+mod properties;
+mod settings;
+mod traces;
+mod verdicts;
