@@ -94,6 +94,8 @@ impl Report {
         let suppressed = self.suppressed.iter().fold(0, |total: u64, rule| total.saturating_add(rule.findings));
         parts.extend((suppressed > 0).then(|| format!("{} suppressed", number(suppressed))));
         parts.extend((self.known > 0).then(|| format!("{} known from the baseline", number(self.known))));
+        let gone = if self.has_gaps() { "not seen again" } else { "fixed" };
+        parts.extend((!self.fixed.is_empty()).then(|| format!("{} {gone}", self.fixed.len())));
         parts.join(", ")
     }
 

@@ -1,7 +1,7 @@
 //! The words for a finding, shared by every output. They are plain text: each output escapes them its own way.
 
 use crate::units::{bytes, counted, duration, number, rate};
-use crate::{AccessType, Detection, Finding, Frame, Kind, Pattern, RootKind, RootStep};
+use crate::{AccessType, Change, Detection, Finding, Frame, Kind, Pattern, RootKind, RootStep};
 
 /// The bug, the access, its offset and the block's size, in one line.
 pub fn headline(finding: &Finding) -> String {
@@ -111,7 +111,7 @@ pub fn stack_title(finding: &Finding, name: &str) -> &'static str {
 
 /// Everything else that is known, and what is not, a sentence each.
 pub fn notes(finding: &Finding) -> Vec<String> {
-    let mut notes = Vec::new();
+    let mut notes = Vec::from_iter(change(finding));
     if !finding.kind.is_waste() && finding.count > 1 {
         notes.push(format!("happened {} times", number(finding.count)));
     }
@@ -140,6 +140,18 @@ pub fn notes(finding: &Finding) -> Vec<String> {
     }
     notes.extend(whereabouts(finding));
     notes
+}
+
+fn change(finding: &Finding) -> Option<String> {
+    Some(match (finding.change.as_ref()?, &finding.was) {
+        (Change::Grown, Some(was)) if finding.kind.is_waste() => {
+            format!("grown: this site had {} in {}", bytes(was.bytes), counted(was.count, "block"))
+        }
+        (Change::Grown, Some(was)) => format!("grown: it used to happen {}", counted(was.count, "time")),
+        (Change::Grown, None) => "grown".to_owned(),
+        (Change::New, _) => "new: the baseline does not have it".to_owned(),
+        (Change::Other(name), _) => name.clone(),
+    })
 }
 
 fn detection(finding: &Finding) -> Option<&'static str> {

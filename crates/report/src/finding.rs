@@ -79,6 +79,12 @@ pub struct Finding {
     pub injected: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub notes: Vec<String>,
+    /// How it compares with a baseline.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub change: Option<Change>,
+    /// When it has grown: what its site amounted to in the baseline.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub was: Option<LeakShare>,
     /// In a merged report: how many reports had it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub reports: Option<u64>,
@@ -128,6 +134,21 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// The kinds that this version knows.
+    pub const ALL: [Self; 11] = [
+        Self::UseAfterFree,
+        Self::Overflow,
+        Self::Underflow,
+        Self::DoubleFree,
+        Self::InvalidFree,
+        Self::WildAccess,
+        Self::Crash,
+        Self::Uninitialized,
+        Self::MismatchedFree,
+        Self::Leak,
+        Self::Stale,
+    ];
+
     /// The name in the JSON.
     pub fn name(&self) -> &str {
         match self {
@@ -150,6 +171,15 @@ impl Kind {
     pub fn is_waste(&self) -> bool {
         matches!(self, Self::Leak | Self::Stale)
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Change {
+    New,
+    Grown,
+    #[serde(untagged)]
+    Other(String),
 }
 
 /// The mechanism that saw it.

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use crate::{Finding, Frame, Kind, Report};
 
 /// Enough to see through allocation wrappers; few enough to survive a cut-off stack or a change far up the calls.
-const FRAMES: usize = 4;
+pub(crate) const FRAMES: usize = 4;
 
 /// FNV-1a over the parts. Stored in reports and baselines, so it must never change.
 pub fn stable_hash<T: AsRef<[u8]>>(parts: impl IntoIterator<Item = T>) -> u64 {

@@ -2,24 +2,28 @@
 //!
 //! What is unknown is left out, and fields that this version does not know survive a round trip in `extra`.
 
+mod compare;
 mod coverage;
 pub mod describe;
 mod finding;
 mod fingerprint;
 mod frame;
 mod load;
+mod merge;
 mod report;
 mod save;
+mod site;
 pub mod source;
 mod stale;
 pub mod text;
 pub mod units;
 
 pub use coverage::Coverage;
-pub use finding::{Access, AccessType, Block, Detection, Estimate, Finding, Kind, LeakShare, Signal};
+pub use finding::{Access, AccessType, Block, Change, Detection, Estimate, Finding, Kind, LeakShare, Signal};
 pub use fingerprint::stable_hash;
 pub use frame::{Frame, Stacks};
 pub use load::{LoadError, MAX_REPORT_BYTES, decode_text, read_limited};
+pub use merge::Merger;
 pub use report::{Aging, Exit, Holder, Loss, Merged, Process, Report, Suppressed};
 pub use save::{check_writable, host_name, report_path, write_atomically};
 pub use stale::{Pattern, RootKind, RootStep, Sample};

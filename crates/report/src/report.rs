@@ -55,6 +55,9 @@ pub struct Report {
     pub known: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub merged: Option<Merged>,
+    /// From `heapwarden diff`: the old findings that are gone.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fixed: Vec<Finding>,
     /// Statistics of `heapwarden check`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub check: Option<serde_json::Value>,
@@ -88,6 +91,7 @@ impl Default for Report {
             suppressed: Vec::new(),
             known: 0,
             merged: None,
+            fixed: Vec::new(),
             check: None,
             model: None,
             extra: Extra::new(),

@@ -15,6 +15,13 @@ impl Renderer {
         if report.coverage().unscanned > 0 {
             out += &self.holders(report);
         }
+        // Absence from a run with gaps proves nothing.
+        let (style, gone) = if report.has_gaps() { (Style::Warning, "not seen") } else { (Style::Good, "fixed") };
+        let fixed = report.fixed.iter().map(|finding| {
+            let site = finding.stacks.culprit().map(|frame| format!(", in {}", describe::site(frame)));
+            format!("{}: {}{}", finding.kind.name(), describe::headline(finding), site.unwrap_or_default())
+        });
+        out += &self.list(style, gone, &fixed.collect::<Vec<_>>());
         let suppressed = report.suppressed.iter().map(|rule| {
             let size = if rule.bytes > 0 { format!(" ({})", bytes(rule.bytes)) } else { String::new() };
             format!("suppressed {}{size}: {}", counted(rule.findings, "finding"), rule.name)
