@@ -14,7 +14,8 @@ import re
 import signal
 import sys
 import time
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from common import (
@@ -45,11 +46,13 @@ class LeakyNginx(Nginx):
     guilty = "remember_request"
     processes = "master_process off;"
 
-    def running(self, prefix: Command) -> AbstractContextManager[None]:
+    @contextmanager
+    def running(self, prefix: Command) -> Iterator[None]:
         sizes = f"-DHOT_SIZE={HOT_SIZE}", f"-DHOT_BLOCKS={HOT_BLOCKS}"
         shim = build("request_shim", self.folder, "-shared", "-fPIC", *sizes)
         words = [f"{word} {shim}" if str(word).startswith("LD_PRELOAD=") else word for word in prefix]
-        return super().running(["env", f"LD_PRELOAD={shim}", *words])
+        with super().running(["env", f"LD_PRELOAD={shim}", *words]):
+            yield
 
 
 class LeakyRedis(Redis):
