@@ -5,7 +5,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 
 pub type AddressMap<K, V> = HashMap<K, V, BuildHasherDefault<Multiply>>;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Multiply(u64);
 
 impl Hasher for Multiply {

@@ -5,13 +5,14 @@ use crate::address_map::AddressMap;
 /// Beyond this the outer half is forgotten.
 const DEEPEST: usize = 1 << 16;
 
+#[derive(Clone)]
 struct Frame {
     /// Where the return address is stored. Frames that `longjmp` or an exception skipped are recognised by it.
     slot: u64,
     return_address: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct CallStacks {
     thread: u32,
     frames: Vec<Frame>,

@@ -57,10 +57,12 @@ pub enum Event {
         block: Block,
         zeroed: bool,
     },
-    /// A successful `realloc`, in place or not.
-    Reallocate {
-        old: u64,
-        block: Block,
+    /// A `realloc` in place.
+    Resize(Block),
+    /// A `realloc` that moves is an `Allocate`, this, and a `Free`.
+    Move {
+        from: u64,
+        to: u64,
     },
     /// Any call of `free`, right or wrong.
     Free {

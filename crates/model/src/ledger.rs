@@ -14,7 +14,7 @@ pub struct Record {
 }
 
 /// A freed block stays until its memory is reused, so the size is bounded by the heap's, not by the run's length.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Ledger {
     records: BTreeMap<u64, Record>,
 }

@@ -65,6 +65,21 @@ impl Session {
         }
     }
 
+    /// The session of a child that is forked now: the same heap, and statistics and bugs of its own.
+    pub fn fork(&self) -> Self {
+        let skipped = self.accesses.min(self.window.start);
+        Self {
+            configurations: self.configurations.clone(),
+            monitors: self.restarted_monitors(),
+            heap: self.heap.clone(),
+            window: self.window.start - skipped..self.window.end - skipped,
+            accesses: 0,
+            ledger: self.ledger.clone(),
+            stacks: self.stacks.clone(),
+            log: BugLog::default(),
+        }
+    }
+
     /// Accesses so far, skipped ones included.
     pub fn accesses(&self) -> u64 {
         self.accesses
@@ -96,7 +111,8 @@ impl Session {
                 self.access(load);
             }
             Event::Allocate { block, zeroed } => self.allocate(block, zeroed),
-            Event::Reallocate { old, block } => self.reallocate(old, block),
+            Event::Resize(block) => self.resize(block),
+            Event::Move { from, to } => self.copy(from, to),
             Event::Free { address, site } => self.free(address, site),
             Event::SystemCall => self.each(|monitor| monitor.system_call()),
             Event::Thread(thread) => self.stacks.switch_to(thread),
@@ -106,7 +122,7 @@ impl Session {
 
     pub fn finish(mut self) -> Outcome {
         if self.skipping() {
-            self.each(|monitor| monitor.restart_hardware());
+            self.monitors = self.restarted_monitors();
         }
         let reached_limit = self.reached_limit();
         let runs = self.configurations.into_iter().zip(&self.monitors);
@@ -118,6 +134,10 @@ impl Session {
             modelled_accesses: self.accesses.saturating_sub(self.window.start),
             reached_limit,
         }
+    }
+
+    fn restarted_monitors(&self) -> Vec<(Design, Box<dyn Monitor>)> {
+        self.monitors.iter().map(|(design, monitor)| (*design, monitor.restarted())).collect()
     }
 
     fn skipping(&self) -> bool {
@@ -136,7 +156,7 @@ impl Session {
         self.accesses += 1;
         if self.accesses <= self.window.start {
             if self.accesses == self.window.start {
-                self.each(|monitor| monitor.restart_hardware());
+                self.monitors = self.restarted_monitors();
             }
             return;
         }
@@ -183,13 +203,21 @@ impl Session {
         }
     }
 
-    fn reallocate(&mut self, old: u64, block: Block) {
-        let Some(old) = self.ledger.free(old, block.site) else { return self.allocate(block, true) };
+    fn resize(&mut self, block: Block) {
+        let Some(old) = self.ledger.free(block.address, block.site) else { return self.allocate(block, true) };
         if !self.skipping() && self.admit(block) {
-            return self.each(|monitor| monitor.reallocate(&old, &block));
+            return self.each(|monitor| monitor.resize(&old, &block));
         }
         self.each(|monitor| _ = monitor.free(old.address, Some(old.size)));
         self.allocate(block, true);
+    }
+
+    fn copy(&mut self, from: u64, to: u64) {
+        if let (Some(from), Some(to)) = (self.ledger.holding(from), self.ledger.holding(to))
+            && to.freed.is_none()
+        {
+            self.each(|monitor| monitor.copy(&from.block, &to.block));
+        }
     }
 
     fn free(&mut self, address: u64, site: Site) {

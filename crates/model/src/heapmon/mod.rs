@@ -168,12 +168,18 @@ impl Monitor for HeapMon {
         self.live_bytes += block.size;
     }
 
-    fn reallocate(&mut self, old: &Block, new: &Block) {
-        let kept = self.state.initialized_stretches(&(old.address..old.address + old.size.min(new.size)));
-        self.release(&old.bytes());
-        self.allocate(new, false);
-        for stretch in kept {
-            self.state.fill(&(new.address + stretch.start..new.address + stretch.end), INITIALIZED);
+    fn resize(&mut self, old: &Block, new: &Block) {
+        let [old_end, new_end] = [old, new].map(|block| block.bytes().end.next_multiple_of(WORD));
+        self.state.fill(&(old_end..new_end), UNINITIALIZED);
+        self.state.fill(&(new_end..old_end), UNALLOCATED);
+        self.caches.clear(&(new_end..old_end));
+        self.helper.submit(Request::Allocate(old.size.abs_diff(new.size)), &mut self.processor);
+        self.live_bytes = self.live_bytes - old.size + new.size;
+    }
+
+    fn copy(&mut self, from: &Block, to: &Block) {
+        for stretch in self.state.initialized_stretches(&(from.address..from.address + from.size.min(to.size))) {
+            self.state.fill(&(to.address + stretch.start..to.address + stretch.end), INITIALIZED);
         }
     }
 
@@ -189,10 +195,14 @@ impl Monitor for HeapMon {
 
     fn system_call(&mut self) {}
 
-    fn restart_hardware(&mut self) {
-        let state = std::mem::take(&mut self.state);
+    fn restarted(&self) -> Box<dyn Monitor> {
         let fresh = Self::new(&self.settings, self.heap.clone());
-        *self = Self { state, live_blocks: self.live_blocks, live_bytes: self.live_bytes, ..fresh };
+        Box::new(Self {
+            state: self.state.clone(),
+            live_blocks: self.live_blocks,
+            live_bytes: self.live_bytes,
+            ..fresh
+        })
     }
 
     fn statistics(&self) -> Vec<Statistic> {

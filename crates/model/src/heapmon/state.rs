@@ -28,12 +28,13 @@ pub const UNINITIALIZED: Words = Words { allocated: !0, initialized: 0 };
 pub const INITIALIZED: Words = Words { allocated: !0, initialized: !0 };
 
 /// Large untouched blocks cost the model next to nothing.
+#[derive(Clone)]
 enum Chunk {
     Uniform(Words),
     Mixed(Box<[Words; GROUPS_PER_CHUNK]>),
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct HeapState {
     chunks: AddressMap<u64, Chunk>,
 }

@@ -62,6 +62,7 @@ pub struct Work {
     pub links: u64,
 }
 
+#[derive(Clone)]
 pub struct Bookkeeping {
     buckets: Vec<Vec<Link>>,
     huge: Vec<Entry>,

@@ -109,10 +109,12 @@ impl Monitor for Pesticide {
         self.threads.write(work, &mut self.processor);
     }
 
-    fn reallocate(&mut self, old: &Block, new: &Block) {
+    fn resize(&mut self, old: &Block, new: &Block) {
         self.free(old.address, Some(old.size));
         self.allocate(new, false);
     }
+
+    fn copy(&mut self, _from: &Block, _to: &Block) {}
 
     fn free(&mut self, address: u64, _size: Option<u64>) -> bool {
         self.drain();
@@ -131,10 +133,8 @@ impl Monitor for Pesticide {
         self.drain();
     }
 
-    fn restart_hardware(&mut self) {
-        let mut fresh = Self::new(&self.settings, self.heap.clone());
-        std::mem::swap(&mut fresh.table, &mut self.table);
-        *self = fresh;
+    fn restarted(&self) -> Box<dyn Monitor> {
+        Box::new(Self { table: self.table.clone(), ..Self::new(&self.settings, self.heap.clone()) })
     }
 
     fn statistics(&self) -> Vec<Statistic> {

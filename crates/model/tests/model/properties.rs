@@ -21,17 +21,27 @@ fn plain_checker(events: &[Event], unit: u64) -> BTreeSet<(u64, bool)> {
     let mut state: HashMap<u64, bool> = HashMap::new();
     let mut blocks: HashMap<u64, u64> = HashMap::new();
     let mut found = BTreeSet::new();
-    for (position, event) in (0..).zip(events) {
+    for event in events {
         let (freed, made, zeroed) = match *event {
             Event::Allocate { block, zeroed } => (None, Some(block), zeroed),
-            Event::Reallocate { old, block } => (Some(old), Some(block), false),
+            Event::Resize(block) => (Some(block.address), Some(block), false),
+            Event::Move { from, to } => {
+                for (from, to) in units(from, blocks[&from]).zip(units(to, blocks[&to])) {
+                    state.insert(to, state[&from]);
+                }
+                continue;
+            }
+            Event::Free { address, site } if !blocks.contains_key(&address) => {
+                found.insert((site.into(), false));
+                continue;
+            }
             Event::Free { address, .. } => (Some(address), None, false),
             Event::Access(access) => {
                 let touched = units(access.address, access.size);
                 if touched.clone().any(|unit| !state.contains_key(&unit)) {
-                    found.insert((position, false));
+                    found.insert((access.pc, false));
                 } else if access.kind == AccessKind::Read && touched.clone().any(|unit| !state[&unit]) {
-                    found.insert((position, true));
+                    found.insert((access.pc, true));
                 }
                 for unit in touched.filter(|_| access.kind == AccessKind::Write) {
                     state.entry(unit).and_modify(|initialized| *initialized = true);
@@ -41,12 +51,8 @@ fn plain_checker(events: &[Event], unit: u64) -> BTreeSet<(u64, bool)> {
             _ => continue,
         };
         let mut carried = Vec::new();
-        match freed.map(|address| (address, blocks.remove(&address))) {
-            Some((address, Some(size))) => {
-                carried.extend(units(address, size).map(|unit| state.remove(&unit).unwrap()))
-            }
-            Some((_, None)) => _ = found.insert((position, false)),
-            None => {}
+        if let Some(address) = freed {
+            carried.extend(units(address, blocks.remove(&address).unwrap()).map(|unit| state.remove(&unit).unwrap()));
         }
         if let Some(Block { address, size, .. }) = made {
             blocks.insert(address, size);
@@ -129,7 +135,8 @@ fn events_that_make_no_sense_are_survived() {
             let load = access(AccessKind::Read, address, small);
             events.push(random.pick(&[
                 Event::Allocate { block, zeroed: true },
-                Event::Reallocate { old: BASE, block },
+                Event::Resize(block),
+                Event::Move { from: BASE, to: address },
                 Event::Free { address, site: 0 },
                 Event::Access(load),
                 Event::Return(load),

@@ -80,7 +80,7 @@ pub fn random_trace(seed: u64, length: u64) -> Vec<Event> {
         let address = address_of(slot);
         let any_size = random.below(stride - 7);
         let block = Block { address, size: random.pick(&[stride - 10, stride - 10, any_size]), stride, site };
-        events.push(match (live[class][slot], random.below(40)) {
+        let event = match (live[class][slot], random.below(40)) {
             (None, 0..32) => {
                 live[class][slot] = Some(block.size);
                 Event::Allocate { block, zeroed: random.below(4) > 0 }
@@ -90,10 +90,17 @@ pub fn random_trace(seed: u64, length: u64) -> Vec<Event> {
                 Event::Free { address, site }
             }
             (Some(_), 2) => {
-                live[class][slot] = None;
-                let target = Some(random.below(SLOTS) as usize).filter(|&to| live[class][to].is_none()).unwrap_or(slot);
-                live[class][target] = Some(block.size);
-                Event::Reallocate { old: address, block: Block { address: address_of(target), ..block } }
+                let target = random.below(SLOTS) as usize;
+                if live[class][target].is_some() {
+                    live[class][slot] = Some(block.size);
+                    Event::Resize(block)
+                } else {
+                    (live[class][slot], live[class][target]) = (None, Some(block.size));
+                    let to = address_of(target);
+                    events.push(Event::Allocate { block: Block { address: to, ..block }, zeroed: false });
+                    events.push(Event::Move { from: address, to });
+                    Event::Free { address, site }
+                }
             }
             (_, 3) => Event::SystemCall,
             (size, _) => {
@@ -103,7 +110,8 @@ pub fn random_trace(seed: u64, length: u64) -> Vec<Event> {
                 let instructions = random.pick(&[1, 1, 5, 400]);
                 Event::Access(Access { kind, address: address + offset - 1, size, pc: position, instructions })
             }
-        });
+        };
+        events.push(event);
     }
     events
 }

@@ -9,7 +9,8 @@ const P: u64 = BASE + 8192;
 #[test]
 fn each_design_sees_what_its_paper_says() {
     use BugKind::*;
-    let grow = Event::Reallocate { old: P, block: block(P + 4096, 64) };
+    let grow = Event::Resize(block(P, 64));
+    let moved = Event::Move { from: P, to: P + 4096 };
     let huge = 4 << 30;
     let cases: &[(&[Event], Option<BugKind>, Option<BugKind>)] = &[
         (&[malloc(P, 8), write(P, 8), read(P, 8), free(P)], None, None),
@@ -20,8 +21,8 @@ fn each_design_sees_what_its_paper_says() {
         (&[calloc(P, 8), read(P, 4), read(P, 4), free(P), read(P, 4)], Some(UseAfterFree), Some(UseAfterFree)),
         (&[malloc(P, 8), read(P, 4)], Some(Uninitialized), None),
         (&[malloc(P, 8), write(P, 1), read(P + 1, 1)], None, None),
-        (&[calloc(P, 8), grow, read(P + 4096, 8)], None, None),
-        (&[calloc(P, 8), grow, read(P + 4104, 8)], Some(Uninitialized), None),
+        (&[calloc(P, 8), malloc(P + 4096, 64), moved, read(P + 4096, 8)], None, None),
+        (&[calloc(P, 8), grow, read(P + 8, 8)], Some(Uninitialized), None),
         (&[malloc(P, 8), free(P), free(P)], Some(DoubleFree), Some(DoubleFree)),
         (&[malloc(P, 32), free(P + 16)], None, Some(InvalidFree)),
         (&[free(4096)], Some(InvalidFree), Some(InvalidFree)),
