@@ -1,0 +1,22 @@
+//! The kernel, as seen from inside a watched process.
+//!
+//! Nothing here allocates, changes `errno`, is a cancellation point or keeps a descriptor past its caller's scope,
+//! and all of it may be used in a signal handler and before libc is initialised.
+#![cfg_attr(not(test), no_std)]
+
+pub mod area;
+pub mod file;
+pub mod lock;
+pub mod maps;
+pub mod memory;
+pub mod process;
+pub mod seccomp;
+pub mod signal;
+pub mod syscall;
+pub mod text;
+pub mod time;
+pub mod tls;
+
+pub use syscall::{Errno, Result};
+
+pub const PAGE: usize = 4096;

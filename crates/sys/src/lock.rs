@@ -1,0 +1,163 @@
+//! A lock that spins briefly and then sleeps, and that signal handlers can reason about.
+//!
+//! Each thread counts the locks that it holds. A handler that needs locks checks [`any_held`] and, if it interrupted
+//! a holder, calls [`defer`] to have its signal sent again when the last lock is let go.
+
+use core::cell::UnsafeCell;
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::{AtomicU32, Ordering::*, compiler_fence};
+
+use crate::{Result, signal, syscall, tls};
+
+const FREE: u32 = 0;
+const HELD: u32 = 1;
+const CONTENDED: u32 = 2;
+const SPINS: usize = 200;
+
+pub struct Lock<T> {
+    state: AtomicU32,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: the value is only reached through a `Guard`, of which there is one at a time. Locked values point only to
+// memory that belongs to no thread.
+unsafe impl<T> Sync for Lock<T> {}
+
+pub struct Guard<'a, T>(&'a Lock<T>);
+
+impl<T> Lock<T> {
+    pub const fn new(value: T) -> Self {
+        Self { state: AtomicU32::new(FREE), value: UnsafeCell::new(value) }
+    }
+
+    #[inline]
+    pub fn lock(&self) -> Guard<'_, T> {
+        count_one_more();
+        if !self.try_take() {
+            self.wait();
+        }
+        Guard(self)
+    }
+
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        count_one_more();
+        if !self.try_take() {
+            count_one_less();
+            return None;
+        }
+        Some(Guard(self))
+    }
+
+    #[inline]
+    fn try_take(&self) -> bool {
+        self.state.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok()
+    }
+
+    #[cold]
+    fn wait(&self) {
+        for _ in 0..SPINS {
+            if self.state.load(Relaxed) == FREE && self.try_take() {
+                return;
+            }
+            core::hint::spin_loop();
+        }
+        while self.state.swap(CONTENDED, Acquire) != FREE {
+            let _ = wait(&self.state, CONTENDED, None, Scope::Process);
+        }
+    }
+}
+
+/// A lock seen without its value, so that all of them can be held across `fork`.
+pub trait Hold {
+    fn hold(&self);
+    /// # Safety
+    /// This thread called `hold` and has not let go since.
+    unsafe fn let_go(&self);
+}
+
+impl<T> Hold for Lock<T> {
+    fn hold(&self) {
+        core::mem::forget(self.lock());
+    }
+    unsafe fn let_go(&self) {
+        drop(Guard(self));
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.0.state.swap(FREE, Release) == CONTENDED {
+            wake(&self.0.state, 1, Scope::Process);
+        }
+        count_one_less();
+    }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: the lock is held.
+        unsafe { &*self.0.value.get() }
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: the lock is held.
+        unsafe { &mut *self.0.value.get() }
+    }
+}
+
+#[inline]
+fn count_one_more() {
+    tls::LOCKS_HELD.set(tls::LOCKS_HELD.get() + 1);
+    compiler_fence(SeqCst);
+}
+
+#[inline]
+fn count_one_less() {
+    compiler_fence(SeqCst);
+    let held = tls::LOCKS_HELD.get() - 1;
+    tls::LOCKS_HELD.set(held);
+    if held == 0 && tls::DEFERRED_SIGNALS.get() != 0 {
+        send_deferred();
+    }
+}
+
+#[cold]
+fn send_deferred() {
+    let signals = tls::DEFERRED_SIGNALS.get();
+    tls::DEFERRED_SIGNALS.set(0);
+    (1..=64).filter(|&number| signals as u64 & signal::bit(number) != 0).for_each(signal::raise);
+}
+
+pub fn any_held() -> bool {
+    tls::LOCKS_HELD.get() != 0
+}
+
+pub fn defer(number: i32) {
+    tls::DEFERRED_SIGNALS.set(tls::DEFERRED_SIGNALS.get() | signal::bit(number) as usize);
+}
+
+#[derive(Clone, Copy)]
+#[repr(i32)]
+pub enum Scope {
+    Process = libc::FUTEX_PRIVATE_FLAG,
+    SharedMemory = 0,
+}
+
+/// Sleeps while the word holds `value`. May return early.
+pub fn wait(word: &AtomicU32, value: u32, most_millis: Option<i64>, scope: Scope) -> Result<()> {
+    let timeout = most_millis.map(|millis| libc::timespec { tv_sec: millis / 1000, tv_nsec: millis % 1000 * 1_000_000 });
+    let timeout = timeout.as_ref().map_or(core::ptr::null(), core::ptr::from_ref);
+    // SAFETY: the kernel only reads the word and the timeout.
+    unsafe { syscall!(SYS_futex, word.as_ptr(), libc::FUTEX_WAIT | scope as i32, value, timeout) }.map(drop)
+}
+
+pub fn wake(word: &AtomicU32, waiters: i32, scope: Scope) {
+    // SAFETY: waking touches no memory.
+    let _ = unsafe { syscall!(SYS_futex, word.as_ptr(), libc::FUTEX_WAKE | scope as i32, waiters) };
+}

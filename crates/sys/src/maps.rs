@@ -1,0 +1,81 @@
+//! The process's mappings, from /proc/self/maps and smaps.
+
+use core::ops::Range;
+
+use crate::Result;
+use crate::file::File;
+use crate::text::leading_number;
+
+pub struct Mapping<'a> {
+    pub range: Range<usize>,
+    pub readable: bool,
+    pub writable: bool,
+    pub executable: bool,
+    pub shared: bool,
+    pub name: &'a [u8],
+}
+
+impl<'a> Mapping<'a> {
+    /// Returns none for the other lines of smaps, which start with a capital.
+    pub fn parse(line: &'a [u8]) -> Option<Self> {
+        let mut fields = line.splitn(6, |&byte| byte == b' ');
+        let mut ends = fields.next().filter(|range| !range.ends_with(b":"))?.split(|&byte| byte == b'-');
+        let range = leading_number(ends.next()?, 16) as usize..leading_number(ends.next()?, 16) as usize;
+        let &[read, write, execute, sharing] = fields.next()? else { return None };
+        let name = fields.nth(3).unwrap_or_default().trim_ascii_start();
+        Some(Self { range, readable: read == b'r', writable: write == b'w', executable: execute == b'x', shared: sharing == b's', name })
+    }
+}
+
+pub fn for_each(buffer: &mut [u8], mut visit: impl FnMut(Mapping)) -> Result<()> {
+    // Unlike /proc/self, this still works after the main thread has ended.
+    File::open(c"/proc/thread-self/maps")?.for_each_line(buffer, |line| Mapping::parse(line).map_or((), &mut visit))
+}
+
+/// What the kernel knows of the use of one mapping's pages, in bytes.
+#[derive(Clone, Default)]
+pub struct Usage {
+    pub range: Range<usize>,
+    pub shared: bool,
+    pub resident: usize,
+    pub referenced: usize,
+    pub swapped: usize,
+}
+
+pub fn for_each_usage(buffer: &mut [u8], mut visit: impl FnMut(&Usage)) -> Result<()> {
+    let mut usage = Usage::default();
+    File::open(c"/proc/thread-self/smaps")?.for_each_line(buffer, |line| {
+        let bytes = |name: &[u8]| line.strip_prefix(name).map(|kibibytes| leading_number(kibibytes, 10) as usize * 1024);
+        if let Some(resident) = bytes(b"Rss:") {
+            usage.resident = resident;
+        } else if let Some(referenced) = bytes(b"Referenced:") {
+            usage.referenced = referenced;
+        } else if let Some(swapped) = bytes(b"Swap:") {
+            usage.swapped = swapped;
+            visit(&usage);
+        } else if let Some(mapping) = Mapping::parse(line) {
+            // Referenced until the kernel says otherwise.
+            usage = Usage { range: mapping.range, shared: mapping.shared, referenced: usize::MAX, ..Usage::default() };
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mapping_is_found_even_through_a_buffer_shorter_than_its_lines() {
+        let code = Mapping::parse as *const () as usize;
+        let mut found = 0;
+        for_each(&mut [0; 48], |mapping| found += usize::from(mapping.range.contains(&code) && mapping.executable)).unwrap();
+        assert_eq!(found, 1);
+    }
+
+    #[test]
+    fn a_name_keeps_its_spaces() {
+        let mapping = Mapping::parse(b"1000-3000 rw-s 00000000 00:01 7      /a b (deleted)").unwrap();
+        assert_eq!((mapping.range, mapping.shared, mapping.name), (0x1000..0x3000, true, &b"/a b (deleted)"[..]));
+        assert!(Mapping::parse(b"Size:  4 kB").is_none());
+    }
+}

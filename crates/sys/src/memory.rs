@@ -1,0 +1,101 @@
+//! Mapping, protecting and giving back pages.
+
+use core::ops::Range;
+
+use crate::{Errno, Result, syscall};
+
+pub const HUGE_PAGE: usize = 2 << 20;
+pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+pub const PRIVATE: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+/// Linux 6.13 and later.
+pub const MADV_GUARD_INSTALL: i32 = 102;
+pub const MADV_GUARD_REMOVE: i32 = 103;
+
+/// Maps zeroed memory wherever there is room.
+pub fn map(length: usize, flags: i32) -> Result<usize> {
+    // SAFETY: with no address given, the kernel replaces nothing.
+    unsafe { syscall!(SYS_mmap, 0, length, READ_WRITE, flags & !libc::MAP_FIXED, usize::MAX, 0) }
+}
+
+/// Maps zeroed memory at exactly this range, if it is vacant.
+pub fn map_at(range: Range<usize>, protection: i32) -> Result<()> {
+    let flags = PRIVATE | libc::MAP_FIXED_NOREPLACE;
+    // SAFETY: MAP_FIXED_NOREPLACE replaces nothing.
+    let address = unsafe { syscall!(SYS_mmap, range.start, range.len(), protection, flags, usize::MAX, 0) }?;
+    if address != range.start {
+        // SAFETY: a kernel that ignores the flag has just made this mapping elsewhere, and nobody knows of it.
+        unsafe { unmap(address..address + range.len()) };
+        return Err(Errno(libc::EEXIST));
+    }
+    Ok(())
+}
+
+/// Puts zeroed private memory in place of whatever the range holds.
+///
+/// # Safety
+/// The range's contents are not needed any more.
+pub unsafe fn replace(range: Range<usize>) -> Result<()> {
+    // SAFETY: passed on to the caller.
+    unsafe { syscall!(SYS_mmap, range.start, range.len(), READ_WRITE, PRIVATE | libc::MAP_FIXED, usize::MAX, 0) }.map(drop)
+}
+
+/// # Safety
+/// Nothing uses the range afterwards.
+pub unsafe fn unmap(range: Range<usize>) -> bool {
+    // SAFETY: passed on to the caller.
+    unsafe { syscall!(SYS_munmap, range.start, range.len()) }.is_ok()
+}
+
+/// # Safety
+/// Accesses that the new protection forbids are handled.
+pub unsafe fn protect(range: Range<usize>, protection: i32) -> Result<()> {
+    // SAFETY: passed on to the caller.
+    unsafe { syscall!(SYS_mprotect, range.start, range.len(), protection) }.map(drop)
+}
+
+/// # Safety
+/// If the advice discards contents, they are not needed any more.
+pub unsafe fn advise(range: Range<usize>, advice: i32) -> Result<()> {
+    // SAFETY: passed on to the caller.
+    unsafe { syscall!(SYS_madvise, range.start, range.len(), advice) }.map(drop)
+}
+
+/// Advice that changes how pages are managed and never what they hold.
+#[derive(Clone, Copy)]
+#[repr(i32)]
+pub enum Hint {
+    Normal = libc::MADV_NORMAL,
+    Random = libc::MADV_RANDOM,
+    Sequential = libc::MADV_SEQUENTIAL,
+    HugePages = libc::MADV_HUGEPAGE,
+    NoHugePages = libc::MADV_NOHUGEPAGE,
+    NoCoreDump = libc::MADV_DONTDUMP,
+    Cold = libc::MADV_COLD,
+    Populate = libc::MADV_POPULATE_WRITE,
+}
+
+pub fn hint(range: Range<usize>, hint: Hint) -> Result<()> {
+    // SAFETY: no `Hint` changes contents.
+    unsafe { advise(range, hint as i32) }
+}
+
+/// Whether anything is mapped at the address, accessible or not.
+pub fn is_mapped(address: usize) -> bool {
+    // SAFETY: an asynchronous msync does nothing but check its range.
+    unsafe { syscall!(SYS_msync, address & !(crate::PAGE - 1), crate::PAGE, libc::MS_ASYNC) != Err(Errno(libc::ENOMEM)) }
+}
+
+/// Runs `work` on another stack: the current one may be a small signal or coroutine stack.
+///
+/// # Safety
+/// `top` is the 16-byte aligned end of a stack that nothing else uses meanwhile.
+pub unsafe fn on_stack(top: usize, mut work: &mut dyn FnMut()) {
+    extern "C" fn enter(work: &mut &mut dyn FnMut()) {
+        work();
+    }
+    // SAFETY: r12 is callee-saved, so the old stack pointer comes back; the caller vouches for the stack.
+    unsafe {
+        core::arch::asm!("mov r12, rsp", "mov rsp, {top}", "call {enter}", "mov rsp, r12", top = in(reg) top,
+            enter = sym enter, in("rdi") &raw mut work, out("r12") _, clobber_abi("C"));
+    }
+}

@@ -1,0 +1,20 @@
+//! Clocks.
+
+use crate::syscall;
+
+fn micros(clock: libc::clockid_t) -> Option<u64> {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the kernel writes one `timespec`.
+    unsafe { syscall!(SYS_clock_gettime, clock, &raw mut time) }.ok()?;
+    Some(time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000)
+}
+
+/// Zero in a sandbox that forbids the clock.
+pub fn wall_micros() -> u64 {
+    micros(libc::CLOCK_MONOTONIC).unwrap_or(0)
+}
+
+/// The CPU time of all threads. It stands still while the process is idle, and starts again in a forked child.
+pub fn cpu_micros() -> u64 {
+    micros(libc::CLOCK_PROCESS_CPUTIME_ID).unwrap_or(0)
+}
