@@ -75,6 +75,11 @@ impl Symbolizer {
         self.module(module, pid).global(address)
     }
 
+    /// Whether the module has a function whose linker symbol starts with `prefix`.
+    pub fn defines(&mut self, module: &ModuleId, pid: Option<u32>, prefix: &str) -> bool {
+        self.module(module, pid).table().has_function(prefix)
+    }
+
     fn module(&mut self, id: &ModuleId, pid: Option<u32>) -> &mut Module {
         if !self.modules.contains_key(id) {
             if self.modules.len() >= MAX_OPEN_MODULES {

@@ -56,7 +56,7 @@ impl Module {
         self.table().variable(address).map(|(symbol, offset)| Global { name: demangle(symbol), offset })
     }
 
-    fn table(&self) -> &Table {
+    pub fn table(&self) -> &Table {
         self.table.get_or_init(|| Table::read(&self.files.iter().collect::<Vec<_>>()))
     }
 

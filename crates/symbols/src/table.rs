@@ -65,6 +65,10 @@ impl Table {
         self.covering(&self.variables, address)
     }
 
+    pub fn has_function(&self, prefix: &str) -> bool {
+        self.functions.iter().filter_map(|symbol| self.name(symbol)).any(|name| name.starts_with(prefix))
+    }
+
     fn covering(&self, symbols: &[Symbol], address: u64) -> Option<(&str, u64)> {
         let before = &symbols[..symbols.partition_point(|symbol| symbol.start <= address)];
         let covering = before.iter().rev().take(MAX_OVERLAP).filter(|symbol| address - symbol.start < symbol.size);

@@ -1,0 +1,149 @@
+//! Turns an error message into a finding.
+
+use heapwarden_protocol::{self as wire, Detector, ErrorKind, Family, Place};
+use heapwarden_report::{Access, AccessType, Block, Detection, Finding, Kind, Signal, Stacks};
+
+use super::stacks::{Modules, Names, hash};
+
+/// Equal for errors that are repeats of each other, in any process.
+pub fn key(error: &wire::Error, modules: &Modules) -> u64 {
+    let stacks = [error.at, error.allocated, error.freed].map(|stack| modules.key(stack));
+    hash(&(kind(error.kind), error.detector as u8, error.access.map(|access| access.write), error.fatal_signal, stacks))
+}
+
+/// A module with its own hidden `operator new` and `operator delete` calls `malloc` and `free` on their behalf, so
+/// objects that it exchanges with other modules look mismatched and are not.
+pub fn is_false_mismatch(error: &wire::Error, modules: &Modules, names: &mut Names) -> bool {
+    let ErrorKind::MismatchedFree { allocated_by, freed_by } = error.kind else { return false };
+    let in_operator_new = allocated_by == Family::Malloc && {
+        let caller = names.stack(modules, error.allocated.get(..1).unwrap_or_default());
+        caller.iter().any(|frame| frame.function.as_ref().is_some_and(|name| name.starts_with("operator new")))
+    };
+    // `operator delete` jumps to `free` and leaves no frame, so having one is all that can be seen.
+    in_operator_new
+        || freed_by == Family::Malloc
+            && error.at.first().is_some_and(|&caller| names.module_defines(modules, caller, "_ZdlPv"))
+}
+
+pub fn describe(error: &wire::Error, modules: &Modules, names: &mut Names) -> Finding {
+    let mut finding = Finding {
+        thread: Some(error.thread).filter(|&thread| thread != 0),
+        detected_by: Some(detection(error.detector)),
+        address: (error.kind != ErrorKind::Crash && error.place != Place::NoAddress).then_some(error.address),
+        access: access(error),
+        block: error.block.map(|block| describe_block(block, error.kind)),
+        signal: (error.fatal_signal != 0).then(|| signal(error.fatal_signal as i32)),
+        diagnosis: error.block.is_none().then(|| diagnosis(error.place, modules, names)).flatten(),
+        stacks: Stacks {
+            at: names.stack(modules, error.at),
+            allocated: names.stack(modules, error.allocated),
+            freed: names.stack(modules, error.freed),
+            noticed: names.stack(modules, error.noticed),
+            ..Stacks::default()
+        },
+        ..Finding::new(kind(error.kind))
+    };
+    add_detail(&mut finding, &String::from_utf8_lossy(error.detail));
+    finding
+}
+
+fn add_detail(finding: &mut Finding, detail: &str) {
+    let uninitialized = finding.kind == Kind::Uninitialized;
+    if let Some(call) = detail.strip_prefix("system call ") {
+        finding.syscall = Some(call.into());
+        finding.used_for = uninitialized.then(|| "system call".into());
+    } else if let Some(fault) = detail.strip_prefix("injected ") {
+        finding.injected = Some(fault.into());
+    } else if uninitialized && ["branch", "address"].contains(&detail) {
+        finding.used_for = Some(detail.into());
+    } else if !detail.is_empty() {
+        finding.notes.push(detail.into());
+    }
+}
+
+fn kind(kind: ErrorKind) -> Kind {
+    match kind {
+        ErrorKind::Overflow => Kind::Overflow,
+        ErrorKind::Underflow => Kind::Underflow,
+        ErrorKind::UseAfterFree => Kind::UseAfterFree,
+        ErrorKind::DoubleFree => Kind::DoubleFree,
+        ErrorKind::InvalidFree => Kind::InvalidFree,
+        ErrorKind::MismatchedFree { .. } => Kind::MismatchedFree,
+        ErrorKind::Uninitialized => Kind::Uninitialized,
+        ErrorKind::WildAccess => Kind::WildAccess,
+        ErrorKind::Crash => Kind::Crash,
+    }
+}
+
+fn detection(detector: Detector) -> Detection {
+    match detector {
+        Detector::Canary => Detection::Canary,
+        Detector::Poison => Detection::Poison,
+        Detector::GuardPage => Detection::GuardPage,
+        Detector::Watchpoint => Detection::Watchpoint,
+        Detector::RefusedFree => Detection::RefusedFree,
+        Detector::Signal => Detection::Signal,
+        Detector::Translator => Detection::Translator,
+        Detector::Model => Detection::Model,
+    }
+}
+
+fn access(error: &wire::Error) -> Option<Access> {
+    let offset = error.block.map(|block| error.address.wrapping_sub(block.start) as i64);
+    let kind = match (error.access, error.kind) {
+        (_, ErrorKind::DoubleFree | ErrorKind::InvalidFree | ErrorKind::MismatchedFree { .. }) => {
+            Some(AccessType::Free)
+        }
+        (Some(access), _) => Some(if access.write { AccessType::Write } else { AccessType::Read }),
+        (None, _) => None,
+    };
+    let size = error.access.map(|access| access.size).filter(|&size| size > 0);
+    (kind.is_some() || offset.is_some()).then(|| Access { kind, size, offset, ..Access::default() })
+}
+
+fn describe_block(block: wire::Block, kind: ErrorKind) -> Block {
+    let mut described =
+        Block { size: Some(block.size), address: Some(block.start), pool: block.pooled, ..Block::default() };
+    if let ErrorKind::MismatchedFree { allocated_by, freed_by } = kind {
+        described.allocated_with = Some(functions(allocated_by).0.into());
+        described.released_with = Some(functions(freed_by).1.into());
+    }
+    described
+}
+
+fn functions(family: Family) -> (&'static str, &'static str) {
+    match family {
+        Family::Malloc => ("malloc", "free"),
+        Family::New => ("new", "delete"),
+        Family::NewArray => ("new[]", "delete[]"),
+        Family::Pool => ("a pool", "a pool's free"),
+    }
+}
+
+fn diagnosis(place: Place, modules: &Modules, names: &mut Names) -> Option<String> {
+    Some(match place {
+        Place::Unknown => return None,
+        Place::NearNull => "a null pointer".into(),
+        Place::Unmapped => "unmapped memory".into(),
+        Place::NoAddress => "a non-canonical pointer or a misaligned vector".into(),
+        Place::Protected => "memory that forbids this access".into(),
+        Place::Stack => "on a thread's stack".into(),
+        Place::StackOverflow => "a stack overflow".into(),
+        Place::Heap => "unallocated heap memory".into(),
+        Place::Module { address } => match names.global(modules, address) {
+            Ok(global) => format!("at offset {} of the global {}", global.offset, global.name),
+            Err(_) => format!("in {}", modules.path(address)?),
+        },
+    })
+}
+
+fn signal(number: i32) -> Signal {
+    Signal { number, name: signal_name(number).map(str::to_owned), ..Signal::default() }
+}
+
+pub fn signal_name(number: i32) -> Option<&'static str> {
+    const NAMES: &str = "SIGHUP SIGINT SIGQUIT SIGILL SIGTRAP SIGABRT SIGBUS SIGFPE SIGKILL SIGUSR1 SIGSEGV SIGUSR2 \
+        SIGPIPE SIGALRM SIGTERM SIGSTKFLT SIGCHLD SIGCONT SIGSTOP SIGTSTP SIGTTIN SIGTTOU SIGURG SIGXCPU SIGXFSZ \
+        SIGVTALRM SIGPROF SIGWINCH SIGIO SIGPWR SIGSYS";
+    NAMES.split(' ').nth(usize::try_from(number).ok()?.checked_sub(1)?)
+}

@@ -1,0 +1,173 @@
+//! One process image: a process from its fork or exec to its end or next exec.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use heapwarden_protocol::{self as wire, AgingStatistics, Role, Slot};
+use heapwarden_report::{Finding, Frame, Holder, Process};
+
+use super::errors;
+use super::results::Results;
+use super::scan::Scan;
+use super::stacks::{Modules, Names};
+
+const MAX_HOLDERS: usize = 20;
+
+/// A process as it knows itself. The namespace is zero when it is ours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Identity {
+    pub namespace: u64,
+    pub pid: u32,
+}
+
+/// Where the occurrences in one of a slot's counters go.
+pub struct Counter {
+    pub finding: usize,
+    pub seen: u64,
+}
+
+/// A process's answer to a snapshot request.
+pub struct Answer {
+    pub at: Instant,
+    pub scan: Result<Scan, &'static str>,
+    pub pause_micros: u64,
+}
+
+pub struct Image {
+    pub who: Identity,
+    /// Its pid in our namespace; unknown for a process in a nested one that had already ended.
+    pub pid: Option<u32>,
+    pub parent: u32,
+    pub sequence: u64,
+    pub role: Role,
+    pub command: Vec<String>,
+    pub modules: Modules,
+    pub counters: HashMap<u32, Counter>,
+    /// The scan whose groups are arriving.
+    pub scan: Scan,
+    pub progress: (u64, u64),
+    pub exit_scan: Option<Result<(), &'static str>>,
+    pub asked: bool,
+    pub answer: Option<Answer>,
+    pub live_bytes: Option<u64>,
+    pub aging: Option<AgingStatistics>,
+    /// The module whose allocator it uses in place of ours.
+    pub own_allocator: Option<String>,
+    /// Why it is ending without a scan.
+    pub fate: Option<&'static str>,
+    pub exiting: bool,
+}
+
+impl Image {
+    pub fn new(who: Identity, pid: Option<u32>, parent: u32, sequence: u64, role: Role, command: &[u8]) -> Self {
+        let words = command.strip_suffix(b"\0").unwrap_or(command).split(|&byte| byte == 0);
+        let mut modules = Modules::default();
+        modules.pid = pid;
+        Self {
+            who,
+            pid,
+            parent,
+            sequence,
+            role,
+            command: words.map(|word| String::from_utf8_lossy(word).into_owned()).collect(),
+            modules,
+            counters: HashMap::new(),
+            scan: Scan::default(),
+            progress: (0, 0),
+            exit_scan: None,
+            asked: false,
+            answer: None,
+            live_bytes: None,
+            aging: None,
+            own_allocator: None,
+            fate: None,
+            exiting: false,
+        }
+    }
+
+    /// For a snapshot copy, the process that it is a copy of.
+    pub fn original(&self) -> Option<Identity> {
+        let Role::Snapshot { of, .. } = self.role else { return None };
+        Some(Identity { pid: of, ..self.who })
+    }
+
+    /// The pid that findings carry.
+    pub fn shown_pid(&self) -> u32 {
+        self.original().map_or(self.pid.unwrap_or(self.who.pid), |original| original.pid)
+    }
+
+    pub fn program(&self) -> &str {
+        self.command.first().map_or("", String::as_str)
+    }
+
+    pub fn process(&self) -> Process {
+        Process {
+            pid: self.shown_pid(),
+            parent: Some(self.parent).filter(|&parent| parent != 0),
+            program: Some(self.program().to_owned()).filter(|program| !program.is_empty()),
+            watched: self.own_allocator.is_none(),
+            reason: self.own_allocator.as_ref().map(|module| format!("it has its own allocator, in {module}")),
+            live_bytes: self.live_bytes,
+            ..Process::default()
+        }
+    }
+
+    pub fn holders(&self, slot: &Slot, names: &mut Names) -> Vec<Holder> {
+        let mut sites: Vec<(u64, &wire::Holder)> =
+            slot.holders_in_use().iter().map(|holder| (holder.bytes.load(Relaxed), holder)).collect();
+        sites.sort_by_key(|&(bytes, _)| std::cmp::Reverse(bytes));
+        let describe = |(bytes, holder): (u64, &wire::Holder)| {
+            let stack: Vec<u64> =
+                holder.frames.iter().map(|frame| frame.load(Relaxed)).take_while(|&frame| frame != 0).collect();
+            Holder {
+                pid: Some(self.shown_pid()),
+                bytes,
+                allocated: names.stack(&self.modules, &stack),
+                ..Holder::default()
+            }
+        };
+        sites.into_iter().take(MAX_HOLDERS).filter(|&(bytes, _)| bytes > 0).map(describe).collect()
+    }
+}
+
+/// A process image that has ended, for a hook that has findings of its own about it.
+pub struct Ended<'a> {
+    pub(super) image: &'a Image,
+    pub(super) names: &'a mut Names,
+    pub(super) results: &'a mut Results,
+}
+
+impl Ended<'_> {
+    /// The pid as the process itself saw it.
+    pub fn pid(&self) -> u32 {
+        self.image.who.pid
+    }
+
+    /// Tells this image from others of the same pid: the `sequence` of its `Started` message.
+    pub fn sequence(&self) -> u64 {
+        self.image.sequence
+    }
+
+    pub fn program(&self) -> &str {
+        self.image.program()
+    }
+
+    /// The [`wire::Frame`] for a bare code address. Its module must have been announced.
+    pub fn frame_at(&self, address: u64) -> u64 {
+        self.image.modules.frame_at(address)
+    }
+
+    /// Symbolises [`wire::Frame`]s.
+    pub fn stack(&mut self, frames: &[u64]) -> Vec<Frame> {
+        self.names.stack(&self.image.modules, frames)
+    }
+
+    /// Reports an error as if the process had sent it `count` times.
+    pub fn add_error(&mut self, error: &wire::Error, count: u64) {
+        let modules = &self.image.modules;
+        let described = errors::describe(error, modules, self.names);
+        let finding = Finding { pid: Some(self.image.shown_pid()), count, ..described };
+        self.results.findings.add(errors::key(error, modules), finding);
+    }
+}

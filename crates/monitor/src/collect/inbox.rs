@@ -1,0 +1,136 @@
+//! Acts on each message of a process image.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::time::Instant;
+
+use heapwarden_protocol::{self as wire, Features, Message, Note, Role, ScanOutcome, Slot};
+use heapwarden_report::Finding;
+use heapwarden_report::units::counted;
+
+use super::image::{Answer, Counter, Image};
+use super::results::{Results, feature_names};
+use super::scan::{self, Leak};
+use super::stacks::Names;
+use super::{DAMAGED, errors};
+use crate::{GuardSites, shared};
+
+/// What messages act on, besides their image.
+pub struct Inbox {
+    pub results: Results,
+    pub names: Names,
+    pub guard_sites: GuardSites,
+    /// Lines for the user that cannot wait for the summary.
+    pub alerts: Vec<String>,
+}
+
+impl Inbox {
+    pub fn deliver(&mut self, message: Message, image: &mut Image, slot: &Slot) {
+        let (pid, names) = (image.shown_pid(), &mut self.names);
+        match message {
+            Message::Started { .. } | Message::Exec { .. } | Message::ExecFailed => self.results.lose(DAMAGED, 1),
+            Message::Module { id, bias, build_id, path } => image.modules.add(id, bias, build_id, path),
+            Message::Error { counter, error } => self.error(&error, counter, image),
+            Message::Paused { thread, instruction, stack_pointer } => {
+                self.alerts.push(pause_instructions(pid, thread, instruction, stack_pointer));
+            }
+            Message::AskGuard { ticket, allocated } => {
+                let wanted = self.guard_sites.include(&names.stack(&image.modules, allocated));
+                slot.answer.store(ticket << 1 | u32::from(wanted), Release);
+                shared::wake(&slot.answer);
+            }
+            Message::Note { note } => self.note(note, image),
+            Message::ScanProgress { done, total } => image.progress = (done.min(total), total),
+            Message::Leak { allocated, direct, indirect, pooled, estimate } => {
+                image.scan.leak(Leak { allocated, direct, indirect, pooled, estimate }, pid, &image.modules, names);
+            }
+            Message::Stale { group } => image.scan.stale(&group, pid, &image.modules, names),
+            Message::Path { step } => image.scan.step(step, &image.modules, names),
+            Message::Aging { statistics } => image.aging = Some(statistics),
+            Message::ScanEnded { outcome, live } => self.scan_ended(outcome, live.bytes, image),
+            Message::Exiting => image.exiting = true,
+            Message::Statistic { name, value } => self.results.count(String::from_utf8_lossy(name).into_owned(), value),
+        }
+    }
+
+    /// Adds the repeats since the last call, and tells whether there were any.
+    pub fn count_repeats(&mut self, image: &mut Image, slot: &Slot) -> bool {
+        let mut changed = false;
+        for (&index, counter) in &mut image.counters {
+            let now = slot.repeats[index as usize].load(Relaxed);
+            if now > counter.seen {
+                self.results.findings.repeat(counter.finding, now - counter.seen);
+                (counter.seen, changed) = (now, true);
+            }
+        }
+        changed
+    }
+
+    fn error(&mut self, error: &wire::Error, counter: u32, image: &mut Image) {
+        if error.fatal_signal != 0 {
+            image.fate = Some("it crashed");
+        }
+        let (key, results) = (errors::key(error, &image.modules), &mut self.results);
+        let (is_new, in_copy) = (results.findings.is_new(key), image.original().is_some());
+        if in_copy && !is_new || is_new && errors::is_false_mismatch(error, &image.modules, &mut self.names) {
+            return;
+        }
+        let count =
+            if in_copy { u64::from(results.foreseen.insert(key)) } else { u64::from(!results.foreseen.remove(&key)) };
+        let described = errors::describe(error, &image.modules, &mut self.names);
+        let finding = results.findings.add(key, Finding { pid: Some(image.shown_pid()), count, ..described });
+        if !in_copy && (counter as usize) < wire::COUNTERS {
+            image.counters.insert(counter, Counter { finding, seen: 0 });
+        }
+    }
+
+    fn scan_ended(&mut self, outcome: ScanOutcome, live_bytes: u64, image: &mut Image) {
+        let (groups, failure) = (std::mem::take(&mut image.scan), scan::failure(outcome));
+        let scan = failure.map_or(Ok(groups), Err);
+        if scan.is_ok() {
+            image.live_bytes = Some(live_bytes);
+        }
+        if let Role::Snapshot { pause_micros, .. } = image.role {
+            image.answer = Some(Answer { at: Instant::now(), scan, pause_micros });
+        } else if std::mem::take(&mut image.asked) && scan.is_err() {
+            image.answer = Some(Answer { at: Instant::now(), scan, pause_micros: 0 });
+        } else if image.own_allocator.is_none() && image.exit_scan != Some(Ok(())) {
+            image.exit_scan = Some(scan.map(|scan| self.results.findings.absorb(scan.groups)));
+        }
+    }
+
+    fn note(&mut self, note: Note, image: &mut Image) {
+        let sampling = |why, blocks| {
+            format!("--guard all went over to sampling after {}: {why}", counted(blocks, "guarded block"))
+        };
+        let text = match note {
+            Note::OwnAllocator { address } => {
+                image.own_allocator = Some(image.modules.path(address).unwrap_or_else(|| "an unknown module".into()));
+                return;
+            }
+            Note::Halted => return image.fate = Some("--halt ended it"),
+            Note::Used { features } => return self.results.features |= features,
+            Note::TooManyErrors => return self.results.lose("processes had too many distinct errors to describe", 1),
+            Note::OwnOperators => {
+                format!("{} has its own operator new or delete, so mismatched frees were not checked", image.program())
+            }
+            Note::GuardBudgetSpent { blocks } => sampling("the budget was spent; raise --guard-budget", blocks),
+            Note::GuardMappingsSpent { blocks } => sampling("the process was near vm.max_map_count", blocks),
+            Note::TooManySites => format!("{} has too many call stacks, so some blocks have none", image.program()),
+            Note::Unavailable { features } => {
+                let aging = Features(features).contains(Features::PAGE_AGING);
+                let effect = if aging { ", so stale memory was not looked for" } else { "" };
+                format!("not available here: {}{effect}", feature_names(features).collect::<Vec<_>>().join(", "))
+            }
+        };
+        self.results.note(text);
+    }
+}
+
+fn pause_instructions(pid: u32, thread: u32, instruction: u64, stack_pointer: u64) -> String {
+    let instruction = wire::Frame(instruction).address();
+    format!(
+        "process {pid} is paused: thread {thread} is at instruction {instruction:#x}, stack pointer {stack_pointer:#x}\n\
+         \x20 attach with:   gdb -p {pid}\n\
+         \x20 continue with: kill -CONT {pid}"
+    )
+}

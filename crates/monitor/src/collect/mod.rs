@@ -1,0 +1,203 @@
+//! Reads the shared memory. A corrupt program can write anything there, so nothing read is trusted or unbounded.
+
+mod errors;
+mod execs;
+mod findings;
+mod image;
+mod inbox;
+mod reporting;
+mod results;
+mod scan;
+mod settle;
+mod stacks;
+#[cfg(test)]
+mod tests;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::time::Instant;
+
+use execs::{Exec, Starts};
+use heapwarden_protocol::{MAX_MESSAGE_WORDS, Message, Preload, Role, Segment};
+use heapwarden_report::{Exit, Finding};
+use image::Identity;
+pub use image::{Ended, Image};
+use inbox::Inbox;
+use results::Results;
+use stacks::Names;
+pub use stacks::{frames, hash};
+
+use crate::{GuardSites, Hook, procfs, shared};
+
+const DAMAGED: &str = "messages were damaged: the program wrote over the memory that it shares with heapwarden";
+/// More than a ring holds, so a slot that is written without end cannot starve the others.
+const MAX_MESSAGES_AT_ONCE: usize = 4096;
+
+/// What is using a slot.
+#[derive(Default)]
+enum Tenant {
+    #[default]
+    Silent,
+    Image(Box<Image>),
+    /// An exec that is under way, until it fails.
+    Exec(Option<Exec>),
+}
+
+/// How hard to look for processes that ended without a word.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Census {
+    /// Only at the first process.
+    Skip,
+    Take,
+    /// The kernel says that nothing but the monitor maps the segment.
+    NoneAttached,
+}
+
+pub struct Collector<'a> {
+    segment: Segment<'a>,
+    tenants: Vec<Tenant>,
+    inbox: Inbox,
+    starts: Starts,
+    /// Execs that have left their slots and whose programs have not announced themselves.
+    awaited: Vec<Exec>,
+    namespace: u64,
+    first: Option<u32>,
+    first_exit: Option<Exit>,
+    /// The pid and command line of the first image that announced itself.
+    pub earliest: Option<(u32, Vec<String>)>,
+    /// Rises whenever the report would change.
+    pub revision: u64,
+}
+
+impl<'a> Collector<'a> {
+    pub fn new(segment: Segment<'a>, debug_dirs: Vec<PathBuf>, guard_sites: GuardSites) -> Self {
+        Self {
+            segment,
+            tenants: segment.slots.iter().map(|_| Tenant::Silent).collect(),
+            inbox: Inbox {
+                results: Results::default(),
+                names: Names::new(debug_dirs),
+                guard_sites,
+                alerts: Vec::new(),
+            },
+            starts: Starts::default(),
+            awaited: Vec::new(),
+            namespace: procfs::own_pid_namespace(),
+            first: None,
+            first_exit: None,
+            earliest: None,
+            revision: 1,
+        }
+    }
+
+    /// The monitor has started `program` as `pid`.
+    pub fn expect_first(&mut self, pid: u32, program: &Path) {
+        self.first = Some(pid);
+        let who = Identity { namespace: 0, pid };
+        self.awaited.push(Exec {
+            who,
+            sequence: None,
+            path: program.into(),
+            preload: Preload::Passed,
+            since: Instant::now(),
+        });
+    }
+
+    pub fn first_ended(&mut self, exit: Exit) {
+        self.first_exit = Some(exit);
+        self.revision += 1;
+    }
+
+    /// Reads everything new, and settles the slots whose writers are gone. Tells whether any message came.
+    pub fn pump(&mut self, census: Census, hooks: &mut [Box<dyn Hook>]) -> bool {
+        // Who is gone is decided before reading, so that all their words are in, whichever slots hold them.
+        let gone = self.find_gone(census);
+        let mut messages = 0;
+        for index in 0..self.tenants.len() {
+            if self.segment.header.owners[index].load(Acquire) != 0 || !matches!(self.tenants[index], Tenant::Silent) {
+                messages += self.drain(index);
+            }
+        }
+        self.settle(gone, hooks);
+        messages > 0
+    }
+
+    pub fn findings(&self) -> impl ExactSizeIterator<Item = &Finding> {
+        self.inbox.results.findings.iter()
+    }
+
+    pub fn take_alerts(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.inbox.alerts)
+    }
+
+    pub fn note(&mut self, note: String) {
+        self.inbox.results.note(note);
+    }
+
+    /// The running processes, with their slots' numbers. Snapshot copies are among them.
+    pub fn images(&self) -> impl Iterator<Item = (usize, &Image)> {
+        self.tenants.iter().enumerate().filter_map(|(index, tenant)| match tenant {
+            Tenant::Image(image) => Some((index, &**image)),
+            _ => None,
+        })
+    }
+
+    pub fn images_mut(&mut self) -> impl Iterator<Item = &mut Image> {
+        self.tenants.iter_mut().filter_map(|tenant| match tenant {
+            Tenant::Image(image) => Some(&mut **image),
+            _ => None,
+        })
+    }
+
+    fn drain(&mut self, index: usize) -> usize {
+        let slot = &self.segment.slots[index];
+        let (mut buffer, mut count) = ([0; MAX_MESSAGE_WORDS], 0);
+        while count < MAX_MESSAGES_AT_ONCE {
+            let Some(record) = slot.ring.pop(&mut buffer).transpose() else { break };
+            count += 1;
+            match record.ok().and_then(Message::decode) {
+                Some(message) => self.receive(index, message),
+                None => self.inbox.results.lose(DAMAGED, 1),
+            }
+        }
+        if count > 0 {
+            shared::wake(&slot.ring.read);
+        }
+        let lost = if slot.lost.load(Relaxed) > 0 { slot.lost.swap(0, Relaxed) } else { 0 };
+        self.inbox.results.lose("messages were dropped because the monitor did not keep up", lost.into());
+        let repeated = match &mut self.tenants[index] {
+            Tenant::Image(image) => self.inbox.count_repeats(image, slot),
+            _ => false,
+        };
+        self.revision += u64::from(count > 0 || lost > 0 || repeated);
+        count
+    }
+
+    fn receive(&mut self, index: usize, message: Message) {
+        let own = self.namespace;
+        let identity =
+            |pid, namespace| Identity { namespace: if namespace == own || own == 0 { 0 } else { namespace }, pid };
+        match (&mut self.tenants[index], message) {
+            (Tenant::Image(image), message) => self.inbox.deliver(message, image, &self.segment.slots[index]),
+            (tenant @ Tenant::Silent, Message::Started { pid, parent, pid_namespace, sequence, role, command }) => {
+                let who = identity(pid, pid_namespace);
+                let pid = if who.namespace == 0 { Some(pid) } else { procfs::outer_pid(who.namespace, pid) };
+                let image = Image::new(who, pid, parent, sequence, role, command);
+                if role == Role::Exec {
+                    self.starts.record(who, sequence);
+                }
+                self.earliest.get_or_insert_with(|| (image.shown_pid(), image.command.clone()));
+                *tenant = Tenant::Image(Box::new(image));
+            }
+            (tenant @ Tenant::Silent, Message::Exec { pid, pid_namespace, sequence, path, preload }) => {
+                let (who, path) = (identity(pid, pid_namespace), OsStr::from_bytes(path).into());
+                *tenant =
+                    Tenant::Exec(Some(Exec { who, sequence: Some(sequence), path, preload, since: Instant::now() }));
+            }
+            (Tenant::Exec(exec), Message::ExecFailed) => *exec = None,
+            _ => self.inbox.results.lose(DAMAGED, 1),
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Makes reports out of what has been collected.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use heapwarden_report::{Finding, Loss, Process, Report};
+
+use super::findings::Findings;
+use super::image::{Answer, Image};
+use super::{Collector, Tenant, results};
+
+impl Collector<'_> {
+    /// Adds everything known so far to `report`.
+    pub fn fill(&self, report: &mut Report, stale_after_millis: u64) {
+        let results = &self.inbox.results;
+        report.exit = self.first_exit.clone();
+        report.findings.extend(results.findings.iter().cloned());
+        report.processes.extend(results.processes().cloned());
+        let silent = self.execs().filter(|exec| !exec.may_announce());
+        report.processes.extend(silent.map(|exec| exec.verdict().process));
+        report.processes.extend(self.running().map(Image::process));
+        report.processes.sort_by_key(|process| Some(process.pid) != self.first);
+        if let Some(first) = report.processes.first_mut().filter(|process| Some(process.pid) == self.first) {
+            first.exit = self.first_exit.clone();
+        }
+        let statistics = results.aging.iter().chain(self.running().filter_map(|image| image.aging.as_ref()));
+        report.aging = results::aging(statistics, stale_after_millis);
+        results.describe_ended(report);
+        self.describe_session(report);
+    }
+
+    /// Adds the answers that `pids` have given since `asked`, and the earlier findings of all or `only` one.
+    pub fn fill_snapshot(
+        &mut self,
+        report: &mut Report,
+        pids: &[u32],
+        only: Option<u32>,
+        asked: Instant,
+        stale_after_millis: u64,
+    ) {
+        let concerns =
+            |finding: &&Finding| only.is_none_or(|pid| finding.pid == Some(pid) || finding.pids.contains(&pid));
+        report.findings.extend(self.findings().filter(concerns).cloned());
+        let mut groups = Findings::default();
+        let mut statistics = Vec::new();
+        for (tenant, slot) in self.tenants.iter().zip(self.segment.slots) {
+            let Tenant::Image(image) = tenant else { continue };
+            if image.original().is_some() || !image.pid.is_some_and(|pid| pids.contains(&pid)) {
+                continue;
+            }
+            let answer = image.answer.as_ref().filter(|answer| answer.at >= asked);
+            if let Some(Answer { scan: Ok(scan), .. }) = answer {
+                groups.absorb(scan.groups.clone());
+            }
+            report.processes.push(answered(image.process(), answer));
+            report.holders.extend(image.holders(slot, &mut self.inbox.names));
+            statistics.extend(image.aging);
+        }
+        report.findings.extend(groups.iter().cloned());
+        report.aging = results::aging(statistics.iter(), stale_after_millis);
+        self.describe_session(report);
+    }
+
+    /// Whether a program ran that cannot be watched however it is started.
+    pub fn was_blind(&self) -> bool {
+        self.inbox.results.blind
+            || self.running().any(|image| image.own_allocator.is_some())
+            || self.execs().any(|exec| !exec.may_announce() && exec.verdict().inherent)
+    }
+
+    pub fn running(&self) -> impl Iterator<Item = &Image> {
+        self.images().map(|(_, image)| image).filter(|image| image.original().is_none())
+    }
+
+    fn describe_session(&self, report: &mut Report) {
+        self.inbox.results.describe_session(report);
+        let turned_away = self.segment.header.turned_away.load(Relaxed);
+        if turned_away > 0 {
+            let what = format!("processes were not watched because {} were running at once", self.tenants.len());
+            report.losses.push(Loss { what, count: Some(turned_away.into()), ..Loss::default() });
+        }
+    }
+}
+
+fn answered(mut process: Process, answer: Option<&Answer>) -> Process {
+    match answer {
+        Some(Answer { scan: Ok(_), pause_micros, .. }) => {
+            process.leak_scan = true;
+            process.extra.insert("pause_seconds".into(), (*pause_micros as f64 / 1e6).into());
+        }
+        Some(Answer { scan: Err(why), .. }) => process.no_scan_reason = Some((*why).into()),
+        None => process.no_scan_reason = Some("it did not answer: it is stopped, ending, or not ours to signal".into()),
+    }
+    process
+}

@@ -1,0 +1,159 @@
+//! The unreachable and stale groups of one scan of one heap.
+
+use heapwarden_protocol::{self as wire, Amount, ScanOutcome, StaleGroup, Step};
+use heapwarden_report::units::{counted, duration};
+use heapwarden_report::{Block, Detection, Estimate, Finding, Kind, LeakShare, Pattern, RootKind, RootStep, Sample};
+
+use super::findings::Findings;
+use super::stacks::{Modules, Names, hash};
+
+const MAX_PATH_STEPS: usize = 64;
+/// What [`wire::Estimate`]'s interval stands for.
+const INTERVAL_CONFIDENCE: f64 = 0.95;
+
+#[derive(Clone, Default)]
+pub struct Scan {
+    pub groups: Findings,
+    /// The stale group that path steps now belong to.
+    on_path: Option<u64>,
+}
+
+impl Scan {
+    pub fn leak(&mut self, leak: Leak, pid: u32, modules: &Modules, names: &mut Names) {
+        let finding = Finding {
+            pid: Some(pid),
+            count: leak.direct.blocks.saturating_add(leak.indirect.blocks),
+            bytes: leak.direct.bytes.saturating_add(leak.indirect.bytes),
+            detected_by: Some(Detection::Scan),
+            direct: Some(share(leak.direct)),
+            indirect: Some(share(leak.indirect)),
+            block: leak.pooled.then(|| Block { pool: true, ..Block::default() }),
+            ..Finding::new(Kind::Leak)
+        };
+        self.add(finding, leak.allocated, leak.estimate, modules, names);
+    }
+
+    pub fn stale(&mut self, group: &StaleGroup, pid: u32, modules: &Modules, names: &mut Names) {
+        let sample = |point: &[u64]| Sample {
+            seconds: seconds(point[0]),
+            bytes: point[1],
+            idle_bytes: point[2],
+            ..Sample::default()
+        };
+        let mut finding = Finding {
+            pid: Some(pid),
+            count: group.stale.blocks,
+            bytes: group.stale.bytes,
+            detected_by: Some(Detection::Aging),
+            pattern: Some(match group.pattern {
+                wire::Pattern::AlwaysLeaks => Pattern::AlwaysLeaks,
+                wire::Pattern::SometimesLeaks => Pattern::SometimesLeaks,
+                wire::Pattern::Bloat => Pattern::Bloat,
+            }),
+            idle_seconds: Some(seconds(group.idle_least)),
+            growth_bytes_per_second: Some(group.growth_bytes_per_second as f64),
+            live: Some(share(group.live)),
+            evidence: evidence(group),
+            history: group.history.chunks_exact(3).map(sample).collect(),
+            ..Finding::new(Kind::Stale)
+        };
+        finding.stacks.last_used = names.stack(modules, group.last_used);
+        let key = self.add(finding, group.allocated, group.estimate, modules, names);
+        self.on_path = self.groups.get_mut(key).filter(|group| group.root_path.is_empty()).map(|_| key);
+    }
+
+    pub fn step(&mut self, step: Step, modules: &Modules, names: &mut Names) {
+        let group = self.on_path.and_then(|key| self.groups.get_mut(key));
+        if let Some(group) = group.filter(|group| group.root_path.len() < MAX_PATH_STEPS) {
+            group.root_path.push(root_step(step, modules, names));
+        }
+    }
+
+    fn add(
+        &mut self,
+        mut finding: Finding,
+        allocated: &[u64],
+        estimate: Option<wire::Estimate>,
+        modules: &Modules,
+        names: &mut Names,
+    ) -> u64 {
+        let key = hash(&(&finding.kind, modules.key(allocated)));
+        if let Some(wire::Estimate { confidence_ppm, low, high }) = estimate {
+            finding.estimate = Some(Estimate { confidence: INTERVAL_CONFIDENCE, low, high, ..Estimate::default() });
+            let percent = (f64::from(confidence_ppm.min(999_999)) / 100.0).floor() / 100.0;
+            finding.evidence.push(format!("the site was decoded from one bit a block, with {percent:.2}% confidence"));
+        }
+        if self.groups.is_new(key) {
+            finding.stacks.allocated = names.stack(modules, allocated);
+        }
+        self.groups.add(key, finding);
+        key
+    }
+}
+
+/// The fields of [`wire::Message::Leak`].
+pub struct Leak<'a> {
+    pub allocated: &'a [u64],
+    pub direct: Amount,
+    pub indirect: Amount,
+    pub pooled: bool,
+    pub estimate: Option<wire::Estimate>,
+}
+
+/// Why a scan did not finish.
+pub fn failure(outcome: ScanOutcome) -> Option<&'static str> {
+    Some(match outcome {
+        ScanOutcome::Complete => return None,
+        ScanOutcome::NoProc => "it could not open /proc/self (a chroot, or no free descriptor)",
+        ScanOutcome::Sandboxed => "its seccomp filter forbids what a scan needs",
+        ScanOutcome::ThreadDidNotStop => "one of its threads did not stop",
+        ScanOutcome::OutOfMemory => "there was no memory for the scan",
+        ScanOutcome::CannotFork => "no copy of it could be made to scan",
+    })
+}
+
+fn share(amount: Amount) -> LeakShare {
+    LeakShare::new(amount.blocks, amount.bytes)
+}
+
+fn seconds(millis: u64) -> f64 {
+    millis as f64 / 1000.0
+}
+
+fn evidence(group: &StaleGroup) -> Vec<String> {
+    let watched = if group.exact { "each block was watched, and" } else { "their pages were watched, and" };
+    let (least, most) = (duration(seconds(group.idle_least)), duration(seconds(group.idle_most)));
+    let longer = if most == least { String::new() } else { format!(" ({most} for the oldest)") };
+    let mut evidence = vec![format!("{watched} nothing touched them for {least} of CPU time{longer}")];
+    evidence.push(match group.longest_life {
+        Some(life) => format!("the longest that a freed block from here lived is {}", duration(seconds(life))),
+        None => "no block from here was ever freed".to_owned(),
+    });
+    if group.freed_late.blocks > 0 {
+        evidence.push(format!("{} of them went on to be freed, unused", counted(group.freed_late.blocks, "block")));
+    }
+    evidence
+}
+
+fn root_step(step: Step, modules: &Modules, names: &mut Names) -> RootStep {
+    let of = |kind| RootStep { kind, ..RootStep::default() };
+    match step {
+        Step::Global { address } => {
+            let (name, offset) = match names.global(modules, address) {
+                Ok(global) => (Some(global.name), global.offset),
+                Err(offset) => (None, offset),
+            };
+            RootStep { name, offset: Some(offset), module: modules.path(address), ..of(RootKind::Global) }
+        }
+        Step::Thread { thread } => RootStep { thread: Some(thread), ..of(RootKind::Stack) },
+        Step::Mapping { address } => RootStep { name: Some(format!("{address:#x}")), ..of(RootKind::Mapping) },
+        Step::Block { allocated, size, offset, blocks } => RootStep {
+            allocated: names.stack(modules, allocated),
+            size: Some(size),
+            offset: Some(offset),
+            count: Some(blocks),
+            ..of(RootKind::Block)
+        },
+        Step::Gap { blocks } => RootStep { count: Some(blocks), ..of(RootKind::Block) },
+    }
+}

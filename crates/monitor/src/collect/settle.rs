@@ -1,0 +1,182 @@
+//! Decides what became of processes that have ended or exec'd, and frees their slots.
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering::Acquire;
+use std::time::{Duration, Instant};
+
+use heapwarden_protocol::Preload;
+use heapwarden_report::Process;
+
+use super::errors::signal_name;
+use super::execs::Exec;
+use super::image::{Answer, Ended, Identity, Image};
+use super::{Census, Collector, Tenant};
+use crate::{Hook, procfs};
+
+/// A program that has not announced itself this long after its exec is taken to be unwatched.
+const ANNOUNCEMENT_WAIT: Duration = Duration::from_secs(2);
+const MAX_AWAITED: usize = 8192;
+
+/// What was known to be over before the latest reading.
+pub struct Gone {
+    slots: Vec<usize>,
+    processes: HashSet<Identity>,
+}
+
+impl Collector<'_> {
+    /// Whether a process may still have something to say.
+    pub fn is_busy(&self) -> bool {
+        self.tenants.iter().any(|tenant| matches!(tenant, Tenant::Image(_))) || self.execs().any(Exec::may_announce)
+    }
+
+    /// Whether the image is being replaced by another, or has been.
+    pub fn is_execing(&self, image: &Image) -> bool {
+        self.starts.after(image.who, Some(image.sequence))
+            || self.execs().any(|exec| exec.who == image.who && exec.sequence > Some(image.sequence))
+    }
+
+    /// The execs whose programs have not announced themselves.
+    pub(super) fn execs(&self) -> impl Iterator<Item = &Exec> {
+        let in_slots = self.tenants.iter().filter_map(|tenant| match tenant {
+            Tenant::Exec(exec) => exec.as_ref(),
+            _ => None,
+        });
+        in_slots.chain(&self.awaited).filter(|exec| !self.starts.after(exec.who, exec.sequence))
+    }
+
+    pub(super) fn find_gone(&self, census: Census) -> Gone {
+        let is_dead = |pid: Option<u32>| match pid {
+            Some(_) if pid == self.first => self.first_exit.is_some(),
+            Some(pid) => census != Census::Skip && !procfs::is_alive(pid),
+            None => false,
+        };
+        let is_dead_as = |who: Identity| match who.namespace {
+            0 => is_dead(Some(who.pid)),
+            _ => census != Census::Skip && procfs::outer_pid(who.namespace, who.pid).is_none(),
+        };
+        let processes: HashSet<Identity> = self.execs().map(|exec| exec.who).filter(|&who| is_dead_as(who)).collect();
+        let is_over = |&index: &usize| {
+            let (owner, tenant) = (self.segment.header.owners[index].load(Acquire), &self.tenants[index]);
+            let finished = || self.segment.slots[index].finished.load(Acquire) != 0;
+            match tenant {
+                Tenant::Silent => {
+                    owner != 0 && (finished() || census != Census::Skip && self.is_abandoned(index, owner))
+                }
+                Tenant::Exec(None) => finished() || census == Census::NoneAttached,
+                Tenant::Exec(Some(exec)) => {
+                    finished() || processes.contains(&exec.who) || self.starts.after(exec.who, exec.sequence)
+                }
+                // The first process is settled with its exit status in hand.
+                Tenant::Image(image) => {
+                    let awaits_status = image.pid == self.first && self.first.is_some() && self.first_exit.is_none();
+                    self.starts.after(image.who, Some(image.sequence))
+                        || is_dead(image.pid)
+                        || !awaits_status && (finished() || census == Census::NoneAttached)
+                }
+            }
+        };
+        Gone { slots: (0..self.tenants.len()).filter(is_over).collect(), processes }
+    }
+
+    /// A process can be killed between claiming a slot and its first word.
+    fn is_abandoned(&self, index: usize, owner: u32) -> bool {
+        self.segment.slots[index].ring.read.load(Acquire) == 0
+            && !procfs::is_alive(owner)
+            && !self.has_nested_namespace()
+    }
+
+    fn has_nested_namespace(&self) -> bool {
+        self.images().any(|(_, image)| image.who.namespace != 0)
+    }
+
+    pub(super) fn settle(&mut self, gone: Gone, hooks: &mut [Box<dyn Hook>]) {
+        for index in gone.slots {
+            match std::mem::take(&mut self.tenants[index]) {
+                Tenant::Image(image) if image.original().is_some() => self.settle_copy(*image),
+                Tenant::Image(image) => self.settle_image(*image, index, hooks),
+                Tenant::Exec(Some(exec)) => self.awaited.push(exec),
+                Tenant::Exec(None) | Tenant::Silent => {}
+            }
+            self.segment.free(index);
+            self.revision += 1;
+        }
+        let crowded = self.awaited.len() > MAX_AWAITED;
+        for exec in std::mem::take(&mut self.awaited) {
+            if self.starts.after(exec.who, exec.sequence) {
+                continue;
+            }
+            if crowded || gone.processes.contains(&exec.who) {
+                let verdict = exec.verdict();
+                self.inbox.results.blind |= verdict.inherent;
+                self.record(verdict.process);
+            } else {
+                self.awaited.push(exec);
+            }
+        }
+    }
+
+    fn settle_copy(&mut self, mut copy: Image) {
+        let unfinished =
+            || Answer { at: Instant::now(), scan: Err("the copy being scanned was killed"), pause_micros: 0 };
+        let answer = copy.answer.take().unwrap_or_else(unfinished);
+        if let Some(original) = self.images_mut().find(|image| Some(image.who) == copy.original()) {
+            (original.asked, original.answer) = (false, Some(answer));
+            original.live_bytes = copy.live_bytes.or(original.live_bytes);
+            original.aging = copy.aging.or(original.aging);
+        }
+    }
+
+    fn settle_image(&mut self, image: Image, index: usize, hooks: &mut [Box<dyn Hook>]) {
+        let replaced = self.is_execing(&image);
+        let (results, names) = (&mut self.inbox.results, &mut self.inbox.names);
+        for hook in hooks {
+            hook.ended(&mut Ended { image: &image, names, results });
+        }
+        image.aging.into_iter().for_each(|statistics| results.add_aging(statistics));
+        results.blind |= image.own_allocator.is_some();
+        let mut process = image.process();
+        if replaced && process.watched {
+            return;
+        }
+        process.leak_scan = image.exit_scan == Some(Ok(()));
+        if process.watched && !process.leak_scan {
+            if image.fate.is_none() {
+                results.add_holders(image.holders(&self.segment.slots[index], names));
+            }
+            process.no_scan_reason = Some(self.why_unscanned(&image));
+            if let Some(Answer { scan: Ok(scan), .. }) = image.answer {
+                self.inbox.results.findings.absorb(scan.groups);
+                self.note(format!("the leaks of process {} are those of its last snapshot", process.pid));
+            }
+        }
+        self.record(process);
+    }
+
+    fn why_unscanned(&self, image: &Image) -> String {
+        let signal = self.first_exit.as_ref().filter(|_| image.pid == self.first).and_then(|exit| exit.signal);
+        match (image.exit_scan.and_then(Result::err).or(image.fate), signal) {
+            (Some(why), _) => why.into(),
+            (None, Some(signal)) => {
+                format!("it was killed by {}", signal_name(signal).map_or(format!("signal {signal}"), str::to_owned))
+            }
+            (None, None) if image.exiting => "it ended before the scan did".into(),
+            (None, None) => "it was killed, or it ended or exec'd by a raw system call".into(),
+        }
+    }
+
+    fn record(&mut self, process: Process) {
+        self.revision += 1;
+        let results = &mut self.inbox.results;
+        if Some(process.pid) != self.first {
+            return results.add_process(process);
+        }
+        // An earlier image of the first process is here only if it was unwatched.
+        results.first.replace(process).into_iter().for_each(|earlier| results.add_process(earlier));
+    }
+}
+
+impl Exec {
+    pub(super) fn may_announce(&self) -> bool {
+        self.preload == Preload::Passed && self.since.elapsed() < ANNOUNCEMENT_WAIT
+    }
+}

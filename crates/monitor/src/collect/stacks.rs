@@ -1,0 +1,141 @@
+//! Gives names to the addresses that a process sends.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use heapwarden_protocol::{self as wire, MAX_FRAMES};
+use heapwarden_report::Frame;
+use heapwarden_symbols::{Global, Location, ModuleId, Symbolizer, hex};
+
+use crate::launch::LIBRARY_PREFIX;
+
+const MAX_CACHED_FRAMES: usize = 50_000;
+const MAX_MODULES: usize = 8192;
+
+struct Module {
+    id: ModuleId,
+    /// The same in every process that loads this file.
+    identity: u64,
+    bias: u64,
+}
+
+/// The modules that one process image has announced, unloaded ones included.
+#[derive(Default)]
+pub struct Modules {
+    by_number: HashMap<u16, Module>,
+    pub pid: Option<u32>,
+}
+
+impl Modules {
+    pub fn add(&mut self, number: u16, bias: u64, build_id: &[u8], path: &[u8]) {
+        let id = ModuleId { path: OsStr::from_bytes(path).into(), build_id: build_id.into() };
+        if self.by_number.len() < MAX_MODULES {
+            self.by_number.insert(number, Module { identity: hash(&id), id, bias });
+        }
+    }
+
+    /// Identifies a stack across processes, whatever their load addresses.
+    pub fn key(&self, stack: &[u64]) -> u64 {
+        hash(&stack.iter().map(|&frame| self.place(frame)).collect::<Vec<_>>())
+    }
+
+    pub fn path(&self, frame: u64) -> Option<String> {
+        Some(self.resolve(frame)?.0.id.path.to_string_lossy().into_owned())
+    }
+
+    /// The frame for a bare code address, taking it to be in the nearest announced module below it.
+    pub fn frame_at(&self, address: u64) -> u64 {
+        let below = self.by_number.iter().filter(|(_, module)| module.bias <= address);
+        let nearest = below.max_by_key(|&(&number, module)| (module.bias, number));
+        wire::Frame::new(nearest.map_or(0, |(&number, _)| number), address).0
+    }
+
+    fn place(&self, frame: u64) -> (u64, u64) {
+        self.resolve(frame).map_or((0, wire::Frame(frame).address()), |(module, offset)| (module.identity, offset))
+    }
+
+    fn resolve(&self, frame: u64) -> Option<(&Module, u64)> {
+        let frame = wire::Frame(frame);
+        let module = self.by_number.get(&frame.module())?;
+        Some((module, frame.address().wrapping_sub(module.bias)))
+    }
+}
+
+pub fn hash(value: &impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}
+
+/// A symbolizer that remembers its answers.
+pub struct Names {
+    symbolizer: Symbolizer,
+    cache: HashMap<(u64, u64), Vec<Frame>>,
+}
+
+impl Names {
+    pub fn new(debug_dirs: Vec<PathBuf>) -> Self {
+        Self { symbolizer: Symbolizer::new(debug_dirs), cache: HashMap::new() }
+    }
+
+    /// The stack down to `main`, without our own frames.
+    pub fn stack(&mut self, modules: &Modules, stack: &[u64]) -> Vec<Frame> {
+        if self.cache.len() > MAX_CACHED_FRAMES {
+            self.cache.clear();
+        }
+        let mut named = Vec::new();
+        for &frame in stack.iter().take(MAX_FRAMES) {
+            match modules.resolve(frame) {
+                Some((module, _)) if is_ours(&module.id) => {}
+                Some((module, offset)) => {
+                    let look_up = || frames(&mut self.symbolizer, &module.id, modules.pid, offset);
+                    named.extend_from_slice(self.cache.entry((module.identity, offset)).or_insert_with(look_up));
+                }
+                None => named.push(Frame { offset: Some(wire::Frame(frame).address()), ..Frame::default() }),
+            }
+            if named.last().is_some_and(|frame| frame.function.as_deref() == Some("main")) {
+                break;
+            }
+        }
+        named
+    }
+
+    /// The variable at a data address; its offset in the module when it has no name.
+    pub fn global(&mut self, modules: &Modules, frame: u64) -> Result<Global, u64> {
+        let (module, offset) = modules.resolve(frame).ok_or(wire::Frame(frame).address())?;
+        self.symbolizer.global(&module.id, modules.pid, offset).ok_or(offset)
+    }
+
+    /// Whether the module that `frame` is in has a function whose symbol starts with `prefix`.
+    pub fn module_defines(&mut self, modules: &Modules, frame: u64, prefix: &str) -> bool {
+        modules.resolve(frame).is_some_and(|(module, _)| self.symbolizer.defines(&module.id, modules.pid, prefix))
+    }
+}
+
+fn is_ours(module: &ModuleId) -> bool {
+    module.path.file_name().is_some_and(|name| name.as_bytes().starts_with(LIBRARY_PREFIX.as_bytes()))
+}
+
+/// The frames at one instruction, innermost first. There is always one, if only with a module and an offset.
+pub fn frames(symbolizer: &mut Symbolizer, module: &ModuleId, pid: Option<u32>, offset: u64) -> Vec<Frame> {
+    let mut locations = symbolizer.locate(module, pid, offset);
+    if locations.is_empty() {
+        locations.push(Location::default());
+    }
+    let frame = |Location { function, symbol, file, line, column, inlined }| Frame {
+        function,
+        symbol,
+        file,
+        line,
+        column,
+        inlined,
+        module: Some(module.path.to_string_lossy().into_owned()),
+        offset: Some(offset),
+        build_id: (!module.build_id.is_empty()).then(|| hex(&module.build_id)),
+        ..Frame::default()
+    };
+    locations.into_iter().map(frame).collect()
+}

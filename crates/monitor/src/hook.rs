@@ -1,0 +1,34 @@
+//! Where other layers take part in a session.
+
+use std::time::Duration;
+
+use heapwarden_report::{Finding, Report};
+
+use crate::Ended;
+
+/// Sees a session's results as they arrive, and may change them. Every call comes from the monitor's own thread.
+pub trait Hook {
+    /// A watched process image has ended and all its messages have been read.
+    fn ended(&mut self, _process: &mut Ended) {}
+
+    /// Whether to print a finding while the program runs.
+    fn keep(&mut self, _finding: &Finding) -> bool {
+        true
+    }
+
+    /// Filters or adds to a fresh copy of the report before it is saved, sent or judged.
+    fn finish(&mut self, _report: &mut Report) {}
+
+    /// How often to scan the running processes for [`Hook::snapshot`].
+    fn wants_snapshots(&self) -> Option<Duration> {
+        None
+    }
+
+    fn snapshot(&mut self, _report: &Report) {}
+
+    /// The finished report when the first process has ended, and again when processes that outlived it have.
+    fn conclude(&mut self, _report: &Report) {}
+
+    /// The monitor has forked to go on in the background: only the calling thread came along.
+    fn detached(&mut self) {}
+}

@@ -1,0 +1,57 @@
+//! What the kernel tells about other processes.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::process::{Pid, PidfdFlags, pidfd_open, test_kill_process};
+
+/// A process that has ended counts as gone even before its parent reaps it.
+pub fn is_alive(pid: u32) -> bool {
+    let Some(pid) = i32::try_from(pid).ok().and_then(Pid::from_raw) else { return false };
+    match pidfd_open(pid, PidfdFlags::empty()) {
+        Ok(handle) => poll(&mut [PollFd::new(&handle, PollFlags::IN)], Some(&Timespec::default())) != Ok(1),
+        Err(_) => test_kill_process(pid) != Err(Errno::SRCH),
+    }
+}
+
+/// The value of a line in /proc/PID/status.
+pub fn status(pid: u32, field: &str) -> Option<String> {
+    let text = fs::read(format!("/proc/{pid}/status")).ok()?;
+    let text = String::from_utf8_lossy(&text);
+    text.lines().find_map(|line| Some(line.strip_prefix(field)?.strip_prefix(':')?.trim().to_owned()))
+}
+
+/// Whether a signal set in /proc/PID/status includes `signal`.
+pub fn has_signal(pid: u32, field: &str, signal: i32) -> bool {
+    status(pid, field)
+        .and_then(|set| u64::from_str_radix(&set, 16).ok())
+        .is_some_and(|set| set >> (signal - 1) & 1 == 1)
+}
+
+pub fn parent(pid: u32) -> Option<u32> {
+    status(pid, "PPid")?.parse().ok()
+}
+
+pub fn own_pid_namespace() -> u64 {
+    fs::metadata("/proc/self/ns/pid").map_or(0, |namespace| namespace.ino())
+}
+
+/// Our number for the process that calls itself `pid` in a nested pid namespace.
+pub fn outer_pid(namespace: u64, pid: u32) -> Option<u32> {
+    let numbers = fs::read_dir("/proc").ok()?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    numbers
+        .filter(|outer| fs::metadata(format!("/proc/{outer}/ns/pid")).is_ok_and(|found| found.ino() == namespace))
+        .find(|&outer| {
+            status(outer, "NSpid").is_some_and(|pids| pids.split('\t').next_back() == Some(&pid.to_string()))
+        })
+}
+
+/// The ids of the keyless System V segments that a process maps. Only its owner can read them.
+pub fn private_segments(pid: u32) -> std::io::Result<Vec<i32>> {
+    let maps = fs::read(format!("/proc/{pid}/maps"))?;
+    let maps = String::from_utf8_lossy(&maps);
+    let segments = maps.lines().filter(|line| line.ends_with(" /SYSV00000000 (deleted)"));
+    Ok(segments.filter_map(|line| line.split_ascii_whitespace().nth(4)?.parse().ok()).collect())
+}

@@ -1,0 +1,146 @@
+//! Asks the monitor of a running process for a snapshot, over a Unix socket that serves only its own user.
+//!
+//! The client sends a pid and a newline. The monitor answers with any number of `progress DONE TOTAL` lines, then
+//! either `error TEXT` or `report` and the JSON.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::time::Duration;
+
+use heapwarden_report::{MAX_REPORT_BYTES, Report};
+use rustix::net::sockopt::socket_peercred;
+use rustix::process::{Uid, geteuid};
+
+use crate::{Error, Result, procfs, shared};
+
+/// The monitor sends progress ten times a second, except while it reads debug information.
+const MONITOR_PATIENCE: Duration = Duration::from_secs(60);
+const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
+
+/// A process's memory map names its segment, which leads to the socket. The random end keeps others from taking it.
+fn name_prefix(shm_id: i32) -> String {
+    format!("heapwarden/{shm_id}/")
+}
+
+/// Scans the running process `pid`; for a monitor's pid, all that it watches.
+pub fn snapshot(pid: u32, mut progress: impl FnMut(u64, u64)) -> Result<Report> {
+    let mut refusal = None;
+    for name in socket_names(pid)? {
+        match ask(&name, pid, &mut progress) {
+            Ok(report) => return Ok(report),
+            Err(error) => refusal = Some(Error::new(format!("cannot scan process {pid}: {error}"))),
+        }
+    }
+    Err(refusal.unwrap_or_else(|| {
+        Error::new(format!("the monitor of process {pid} has ended, or is in another network namespace"))
+    }))
+}
+
+/// Whether `pid` has ended or does so within a moment, which explains a snapshot that failed.
+pub fn ends_soon(pid: u32) -> bool {
+    (0..20).any(|_| {
+        std::thread::sleep(Duration::from_millis(50));
+        !procfs::is_alive(pid)
+    })
+}
+
+fn socket_names(pid: u32) -> Result<Vec<String>> {
+    let owner = procfs::status(pid, "Uid").filter(|_| procfs::is_alive(pid));
+    let owner = owner.ok_or_else(|| Error::new(format!("there is no process {pid}")))?;
+    if !geteuid().is_root() && owner.split('\t').nth(1) != Some(&geteuid().as_raw().to_string()) {
+        return Err(Error::new(format!("process {pid} belongs to another user; only its owner can ask about it")));
+    }
+    // A process that is not dumpable hides its map even from its owner, but its ancestors have the same segment.
+    let mut lineage = std::iter::successors(Some(pid), |&pid| procfs::parent(pid).filter(|&parent| parent > 0));
+    let segments = lineage.find_map(|pid| procfs::private_segments(pid).ok()).unwrap_or_default();
+    if segments.is_empty() {
+        return Err(Error::new(format!(
+            "process {pid} is not watched; start it with `heapwarden run -- PROGRAM`, or with the variables from `heapwarden env`"
+        )));
+    }
+    let sockets =
+        std::fs::read("/proc/net/unix").map_err(|error| Error::new(format!("cannot read /proc/net/unix: {error}")))?;
+    let sockets = String::from_utf8_lossy(&sockets);
+    let names = sockets.lines().filter_map(|line| Some(line.split_once(" @")?.1.to_owned()));
+    let mut names: Vec<_> =
+        names.filter(|name| segments.iter().any(|&id| name.starts_with(&name_prefix(id)))).collect();
+    names.sort();
+    names.dedup();
+    Ok(names)
+}
+
+fn ask(name: &str, pid: u32, progress: &mut impl FnMut(u64, u64)) -> io::Result<Report> {
+    let mut stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?)?;
+    let monitor = socket_peercred(&stream)?.uid;
+    let owner = procfs::status(pid, "Uid").and_then(|ids| ids.split('\t').nth(1)?.parse().ok()).map(Uid::from_raw);
+    if monitor != geteuid() && !(geteuid().is_root() && Some(monitor) == owner) {
+        return Err(io::Error::other("its monitor belongs to another user; only that user can ask"));
+    }
+    stream.set_read_timeout(Some(MONITOR_PATIENCE))?;
+    stream.write_all(format!("{pid}\n").as_bytes())?;
+    let mut answer = BufReader::new(stream.take(MAX_REPORT_BYTES));
+    loop {
+        let mut line = String::new();
+        answer.read_line(&mut line).map_err(|_| io::Error::other("its monitor does not answer; is it stopped?"))?;
+        match line.trim_end().split_once(' ').unwrap_or((line.trim_end(), "")) {
+            ("progress", numbers) => {
+                let mut numbers = numbers.split(' ').map(|number| number.parse().unwrap_or(0));
+                progress(numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+            }
+            ("report", _) => {
+                let mut json = Vec::new();
+                answer.read_to_end(&mut json)?;
+                return Report::from_json(&json).map_err(|error| io::Error::other(error.to_string()));
+            }
+            ("error", text) => return Err(io::Error::other(text.to_owned())),
+            _ => return Err(io::Error::other("it ended before the scan did")),
+        }
+    }
+}
+
+pub(crate) struct Listener(UnixListener);
+
+impl Listener {
+    pub fn bind(shm_id: i32) -> io::Result<Self> {
+        let name = format!("{}{:016x}", name_prefix(shm_id), shared::random()?);
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+        listener.set_nonblocking(true)?;
+        Ok(Self(listener))
+    }
+
+    /// The next waiting client. It is `None` inside when it was turned away.
+    pub fn accept(&self) -> Option<Option<Client>> {
+        let (stream, _) = self.0.accept().ok()?;
+        Some(Client::greet(stream))
+    }
+}
+
+pub(crate) struct Client {
+    stream: UnixStream,
+    pub pid: u32,
+}
+
+impl Client {
+    fn greet(stream: UnixStream) -> Option<Self> {
+        socket_peercred(&stream).ok().filter(|peer| peer.uid == geteuid() || peer.uid.is_root())?;
+        stream.set_read_timeout(Some(CLIENT_PATIENCE)).ok()?;
+        stream.set_write_timeout(Some(CLIENT_PATIENCE)).ok()?;
+        let mut line = String::new();
+        BufReader::new((&stream).take(16)).read_line(&mut line).ok()?;
+        Some(Self { pid: line.trim_end().parse().ok()?, stream })
+    }
+
+    /// False once the client has gone.
+    pub fn progress(&mut self, done: u64, total: u64) -> bool {
+        self.stream.write_all(format!("progress {done} {total}\n").as_bytes()).is_ok()
+    }
+
+    pub fn refuse(mut self, why: &str) {
+        let _ = self.stream.write_all(format!("error {why}\n").as_bytes());
+    }
+
+    pub fn answer(mut self, report: &Report) {
+        let _ = self.stream.write_all(format!("report\n{}", report.to_json()).as_bytes());
+    }
+}

@@ -1,0 +1,135 @@
+//! A session whose monitor is the program's parent.
+
+use std::ffi::OsString;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+use std::{env, process};
+
+use heapwarden_protocol::{OPTIONS_VARIABLE, OnError, SESSION_VARIABLE};
+use heapwarden_report::{Kind, Report};
+
+use crate::launch::{self, Side, Supervisor};
+use crate::report_file::ReportFile;
+use crate::shared::Shared;
+use crate::watcher::{SHORT_TICK, Watcher};
+use crate::{Error, Library, Result, Settings, Status, find_program, preload_list};
+
+/// Processes that end this soon after the first, as after Ctrl-C, are waited for.
+const GRACE: Duration = Duration::from_millis(100);
+
+/// What to start.
+pub struct Launch {
+    pub command: Vec<OsString>,
+    pub library: Library,
+    pub library_dir: Option<PathBuf>,
+    /// `name=value` settings for the runtime besides [`Settings::options`].
+    pub extra_options: Vec<String>,
+    pub extra_environment: Vec<(OsString, OsString)>,
+}
+
+/// Runs the command under watch and reports. Returns how this process should end.
+///
+/// Call it from the main thread. Any other thread must have all signals blocked, or it takes the program's.
+pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
+    let name = launch.command.first().ok_or_else(|| Error::new("name a program to run, after --"))?;
+    let program = find_program(name)?;
+    let (name, json) = (name.to_string_lossy(), settings.json.take());
+    let mut file = json.as_ref().map(|pattern| ReportFile::open(pattern, &name, process::id())).transpose()?;
+    let shared = Shared::create().map_err(|error| {
+        Error::new(format!("cannot make a System V shared memory segment: {error}; see the limits with `ipcs -l`"))
+    })?;
+    let pid = launch::spawn(&program, &launch.command, &environment(&launch, &settings, shared)?)?;
+
+    launch::release_descriptors();
+    let supervisor = Supervisor::start(pid, settings.options.on_error == OnError::Pause, move || shared.ring())
+        .map_err(|error| Error::new(format!("cannot start a thread: {error}; process {pid} goes on unreported")))?;
+    file.iter_mut().zip(&json).for_each(|(file, pattern)| file.rename(pattern, &name, pid));
+    let (error_exit_code, fail_on_stale) = (settings.error_exit_code, settings.fail_on_stale);
+    let command = launch.command.iter().map(|word| word.to_string_lossy().into_owned()).collect();
+    let mut watcher = Watcher::new(shared, settings, command, file);
+    watcher.collector.expect_first(pid, &program);
+
+    let watched = catch_unwind(AssertUnwindSafe(|| {
+        while supervisor.status().is_none() {
+            watcher.step(Duration::MAX, |_| supervisor.status().is_some());
+        }
+    }));
+    let status = supervisor.wait();
+    if watched.is_err() {
+        watcher.printer.warn("the monitor failed while the program ran, so findings may be missing");
+    }
+    watcher.collector.first_ended(status.into());
+    let others_remain = wait_for_others(&mut watcher);
+    let mut report = watcher.report(others_remain);
+    if others_remain {
+        describe_survivors(&mut report, &watcher);
+    }
+    let missed = watched.is_err()
+        || !report.losses.is_empty()
+        || report.processes.iter().any(|process| process.pid == pid && !process.watched);
+    let found = report.findings.iter().any(|finding| fail_on_stale || finding.kind != Kind::Stale);
+    let blind = error_exit_code.is_some() && watcher.collector.was_blind();
+
+    watcher.conclude(&report);
+    launch::become_interruptible();
+    watcher.printer.print_end(&report, missed || blind);
+    if others_remain {
+        go_on_in_background(watcher);
+    } else {
+        // Freeing debug information takes longer than exiting does.
+        std::mem::forget(watcher);
+    }
+    Ok(error_exit_code.filter(|_| found || missed || blind).map_or(status, Status::Code))
+}
+
+fn environment(launch: &Launch, settings: &Settings, shared: Shared) -> Result<Vec<(OsString, OsString)>> {
+    let library = match (launch.library.extract(launch.library_dir.as_deref()), &launch.library_dir) {
+        (Err(error), None) => launch.library.in_memory().map_err(|_| error)?,
+        (extracted, _) => extracted?,
+    };
+    let options = [settings.options.to_string()].into_iter().chain(launch.extra_options.clone()).collect::<Vec<_>>();
+    let ours = [
+        ("LD_PRELOAD".into(), preload_list(&library, env::var_os("LD_PRELOAD").as_deref())),
+        (SESSION_VARIABLE.into(), shared.id.to_string().into()),
+        (OPTIONS_VARIABLE.into(), options.join(",").into()),
+    ];
+    Ok(ours.into_iter().chain(launch.extra_environment.clone()).collect())
+}
+
+fn wait_for_others(watcher: &mut Watcher) -> bool {
+    let start = Instant::now();
+    while watcher.others_remain() {
+        if start.elapsed() > GRACE {
+            return true;
+        }
+        watcher.step(SHORT_TICK, |_| false);
+    }
+    false
+}
+
+fn describe_survivors(report: &mut Report, watcher: &Watcher) {
+    for process in report.processes.iter_mut().filter(|process| process.watched) {
+        if watcher.collector.running().any(|image| image.shown_pid() == process.pid) {
+            process.no_scan_reason = Some("it is still running".into());
+        }
+    }
+    report.notes.push(match watcher.file.as_ref().filter(|file| file.can_be_rewritten()) {
+        Some(file) => format!("what is still running stays watched, and {} is kept up to date", file.path().display()),
+        None => {
+            "what is still running stays watched: ask with `heapwarden leaks PID`, or pass --json FILE next time".into()
+        }
+    });
+}
+
+fn go_on_in_background(mut watcher: Watcher) {
+    match launch::detach() {
+        Ok(Side::Foreground) => std::mem::forget(watcher),
+        Ok(Side::Background) => {
+            watcher.detached();
+            watcher.watch_to_the_end(|_| false);
+            process::exit(0);
+        }
+        Err(error) => watcher.printer.warn(&format!("cannot go on in the background, so watching ends here: {error}")),
+    }
+}

@@ -1,0 +1,115 @@
+//! Asks running processes to scan themselves, for clients, hooks and `--every`.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use heapwarden_protocol::{self as wire, SNAPSHOT_SIGNAL, SNAPSHOT_VALUE};
+use heapwarden_report::Report;
+
+use crate::collect::{Collector, Image};
+use crate::query::Client;
+use crate::{Periodic, procfs};
+
+/// How long a process may take to start its copy, and how long a copy may go without progress.
+const START_PATIENCE: Duration = Duration::from_secs(5);
+const SCAN_PATIENCE: Duration = Duration::from_secs(120);
+/// Each copy costs memory, so a server's many workers take turns.
+const MAX_SCANS_AT_ONCE: usize = 4;
+
+pub enum Asker {
+    Client(Client),
+    Hook(usize),
+    Archive,
+}
+
+pub struct Request {
+    pub asker: Asker,
+    /// The one process asked about, if it is not all of them.
+    pub only: Option<u32>,
+    pub pids: Vec<u32>,
+    pub asked: Instant,
+    unanswered: Vec<u32>,
+    progress: ((u64, u64), Instant),
+}
+
+impl Request {
+    pub fn new(asker: Asker, only: Option<u32>, collector: &Collector) -> Self {
+        let watched = collector.running().filter(|image| image.own_allocator.is_none() || only.is_some());
+        let pids: Vec<u32> =
+            watched.filter_map(|image| image.pid).filter(|&pid| only.is_none_or(|only| only == pid)).collect();
+        let now = Instant::now();
+        Self { asker, only, unanswered: pids.clone(), pids, asked: now, progress: ((0, 0), now) }
+    }
+
+    /// Signals the processes whose turn it is. Returns true when there is nothing more to wait for.
+    pub fn advance(&mut self, collector: &mut Collector) -> bool {
+        let answered = |image: &Image| image.answer.as_ref().is_some_and(|answer| answer.at >= self.asked);
+        let pending = |image: &&Image| !answered(image) && !image.exiting && image.own_allocator.is_none();
+        let pending: Vec<u32> = collector.running().filter(pending).filter_map(|image| image.pid).collect();
+        self.unanswered.retain(|pid| pending.contains(pid));
+        let turn = &self.unanswered[..self.unanswered.len().min(MAX_SCANS_AT_ONCE)];
+        let has_turn = |image: &Image| image.original().is_none() && image.pid.is_some_and(|pid| turn.contains(&pid));
+        let leaving: Vec<u32> =
+            collector.running().filter(|image| collector.is_execing(image)).filter_map(|image| image.pid).collect();
+        for image in collector.images_mut().filter(|image| has_turn(image) && !image.asked) {
+            image.asked = image.pid.is_some_and(|pid| !leaving.contains(&pid) && signal(pid));
+        }
+
+        let scanning: Vec<_> =
+            collector.images().filter(|(_, image)| image.original().is_some()).map(|(_, copy)| copy.progress).collect();
+        let per_mille =
+            scanning.iter().map(|&(done, total)| (done as f64 / total.max(1) as f64 * 1000.0) as u64).sum::<u64>();
+        let total = 1000 * self.pids.len() as u64;
+        let progress = (total.min(total - 1000 * self.unanswered.len() as u64 + per_mille), total);
+        if progress != self.progress.0 {
+            self.progress = (progress, Instant::now());
+        }
+        if self.progress.1.elapsed() > if scanning.is_empty() { START_PATIENCE } else { SCAN_PATIENCE } {
+            collector.images_mut().filter(|image| has_turn(image)).for_each(|image| image.asked = false);
+            self.unanswered.drain(..turn.len());
+        }
+        self.unanswered.is_empty()
+    }
+
+    /// False once nobody wants the answer.
+    pub fn tell_progress(&mut self) -> bool {
+        let (done, total) = self.progress.0;
+        if let Asker::Client(client) = &mut self.asker { client.progress(done, total) } else { true }
+    }
+}
+
+/// Without a handler the signal would kill the process, as it would one that has just exec'd.
+fn signal(pid: u32) -> bool {
+    let blocked_in = fs::read_to_string(format!("/proc/{pid}/syscall")).unwrap_or_default();
+    let request = wire::Request::new(SNAPSHOT_SIGNAL, SNAPSHOT_VALUE, &blocked_in);
+    procfs::has_signal(pid, "SigCgt", SNAPSHOT_SIGNAL)
+        // SAFETY: a request has the size and layout of a siginfo_t, which the kernel only reads.
+        && unsafe { libc::syscall(libc::SYS_rt_sigqueueinfo, pid, SNAPSHOT_SIGNAL, &raw const request) } == 0
+}
+
+/// The files that `--every` writes.
+pub struct Archive {
+    pub periodic: Periodic,
+    saved: VecDeque<PathBuf>,
+    number: u64,
+}
+
+impl Archive {
+    pub fn new(periodic: Periodic) -> Self {
+        Self { periodic, saved: VecDeque::new(), number: 0 }
+    }
+
+    pub fn save(&mut self, report: &Report, pid: u32) -> io::Result<()> {
+        self.number += 1;
+        let path = self.periodic.directory.join(format!("heapwarden-{pid}-{:06}.json", self.number));
+        report.save(&path)?;
+        self.saved.push_back(path);
+        let oldest = usize::from(self.periodic.keep > 1);
+        let surplus = (self.saved.len() > self.periodic.keep).then(|| self.saved.remove(oldest)).flatten();
+        // It may have been collected by a log shipper already.
+        surplus.into_iter().for_each(|path| _ = fs::remove_file(path));
+        Ok(())
+    }
+}

@@ -1,0 +1,99 @@
+//! Decides when snapshots are taken, and hands them to whoever asked.
+
+use std::time::{Duration, Instant};
+
+use super::{Watcher, is_due};
+use crate::query::Listener;
+use crate::snapshots::{Archive, Asker, Request};
+use crate::{Hook, Periodic};
+
+const MAX_REQUESTS: usize = 16;
+
+struct Timer {
+    /// None for the archive.
+    hook: Option<usize>,
+    every: Duration,
+    next: Instant,
+}
+
+pub struct Desk {
+    listener: Option<Listener>,
+    /// The pid that the user knows the session by, even after the monitor has gone to the background.
+    front: u32,
+    archive: Option<Archive>,
+    timers: Vec<Timer>,
+    requests: Vec<Request>,
+}
+
+impl Desk {
+    pub fn new(shm_id: i32, periodic: Option<Periodic>, hooks: &[Box<dyn Hook>]) -> Self {
+        let of_hooks =
+            hooks.iter().enumerate().filter_map(|(index, hook)| Some((Some(index), hook.wants_snapshots()?)));
+        let intervals = periodic.iter().map(|periodic| (None, periodic.every)).chain(of_hooks);
+        Self {
+            listener: Listener::bind(shm_id).ok(),
+            front: std::process::id(),
+            timers: intervals.map(|(hook, every)| Timer { hook, every, next: Instant::now() + every }).collect(),
+            archive: periodic.map(Archive::new),
+            requests: Vec::new(),
+        }
+    }
+}
+
+impl Watcher {
+    pub(super) fn attend_desk(&mut self) {
+        let desk = &mut self.desk;
+        desk.requests.retain_mut(Request::tell_progress);
+        let waiting = std::iter::from_fn(|| desk.listener.as_ref()?.accept());
+        for client in waiting.take(MAX_REQUESTS).flatten() {
+            let only = Some(client.pid).filter(|pid| ![desk.front, std::process::id()].contains(pid));
+            if desk.requests.len() >= MAX_REQUESTS {
+                client.refuse("too many scans are under way; try again");
+            } else if only.is_some() && self.collector.running().all(|image| image.pid != only) {
+                client.refuse("it is not watched, although its parent is");
+            } else {
+                desk.requests.push(Request::new(Asker::Client(client), only, &self.collector));
+            }
+        }
+        for timer in &mut desk.timers {
+            let under_way = desk.requests.iter().any(|request| match request.asker {
+                Asker::Hook(index) => timer.hook == Some(index),
+                Asker::Archive => timer.hook.is_none(),
+                Asker::Client(_) => false,
+            });
+            if !under_way && is_due(&mut timer.next, timer.every) {
+                desk.requests.push(Request::new(timer.hook.map_or(Asker::Archive, Asker::Hook), None, &self.collector));
+            }
+        }
+    }
+
+    pub(super) fn advance_requests(&mut self) {
+        let complete: Vec<Request> =
+            self.desk.requests.extract_if(.., |request| request.advance(&mut self.collector)).collect();
+        for request in complete {
+            let mut report = self.blank(true);
+            self.collector.fill_snapshot(
+                &mut report,
+                &request.pids,
+                request.only,
+                request.asked,
+                self.stale_after_millis,
+            );
+            let report = self.finish(report);
+            match request.asker {
+                Asker::Client(client) if report.processes.is_empty() => client.refuse("no watched process is running"),
+                Asker::Client(client) => client.answer(&report),
+                Asker::Hook(index) => self.hooks[index].snapshot(&report),
+                Asker::Archive => {
+                    let pid =
+                        self.collector.earliest.as_ref().map(|&(pid, _)| pid).filter(|_| !report.processes.is_empty());
+                    if let Some(Err(error)) =
+                        self.desk.archive.as_mut().zip(pid).map(|(archive, pid)| archive.save(&report, pid))
+                    {
+                        self.collector.note(format!("some snapshots were not saved: {error}"));
+                    }
+                }
+            }
+        }
+    }
+}

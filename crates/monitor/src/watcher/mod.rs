@@ -1,0 +1,230 @@
+//! One session's main loop: read, print, save, answer.
+
+mod answering;
+mod printing;
+
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use answering::Desk;
+use heapwarden_report::{Report, host_name};
+use printing::Printer;
+
+use crate::collect::{Census, Collector};
+use crate::report_file::ReportFile;
+use crate::shared::{self, Shared};
+use crate::{Hook, Settings};
+
+/// Messages wake us at once. Clients, repeats and timers are looked at this often.
+const TICK: Duration = Duration::from_millis(100);
+/// While a process is expected to end or to announce itself at any moment.
+pub const SHORT_TICK: Duration = Duration::from_millis(2);
+/// How often we ask the kernel about processes that may have been killed.
+const CENSUS_INTERVAL: Duration = Duration::from_millis(250);
+const SAVE_INTERVAL: Duration = Duration::from_millis(500);
+/// Saving takes at most one part in this many of our time.
+const SAVE_DUTY: u32 = 50;
+
+pub struct Watcher {
+    pub shared: Shared,
+    pub collector: Collector<'static>,
+    pub file: Option<ReportFile>,
+    pub printer: Printer,
+    hooks: Vec<Box<dyn Hook>>,
+    desk: Desk,
+    /// What every report of this session starts from.
+    blank: Report,
+    stale_after_millis: u64,
+    next_tick: Instant,
+    next_census: Instant,
+    next_save: Instant,
+    saved_revision: u64,
+    save_failed: bool,
+}
+
+impl Watcher {
+    pub fn new(shared: Shared, settings: Settings, command: Vec<String>, file: Option<ReportFile>) -> Self {
+        let now = Instant::now();
+        Self {
+            shared,
+            collector: Collector::new(shared.segment, settings.debug_dirs, settings.guard_sites),
+            file,
+            printer: Printer::new(settings.quiet),
+            desk: Desk::new(shared.id.shm_id, settings.periodic, &settings.hooks),
+            hooks: settings.hooks,
+            blank: Report {
+                version: Some(env!("CARGO_PKG_VERSION").into()),
+                mode: Some(settings.mode.into()),
+                command,
+                notes: settings.notes,
+                host: host_name(),
+                directory: std::env::current_dir().ok().map(|directory| directory.to_string_lossy().into_owned()),
+                started: Some(unix_time()),
+                ..Report::default()
+            },
+            stale_after_millis: settings.options.stale_after_millis,
+            next_tick: now + TICK,
+            next_census: now + CENSUS_INTERVAL,
+            next_save: now + TICK,
+            saved_revision: 0,
+            save_failed: false,
+        }
+    }
+
+    /// Does all that is due, then sleeps for at most `limit` unless `ready` says that the caller has work.
+    pub fn step(&mut self, limit: Duration, ready: impl FnOnce(&Self) -> bool) {
+        let rung = self.shared.doorbell().load(Acquire);
+        let census = if is_due(&mut self.next_census, CENSUS_INTERVAL) { Census::Take } else { Census::Skip };
+        let heard = self.read(census);
+        if is_due(&mut self.next_tick, TICK) {
+            self.attend_desk();
+            self.printer.print_waste(&self.collector, &mut self.hooks);
+        }
+        self.advance_requests();
+        if self.file.is_some() || !self.blank.command.is_empty() {
+            self.release_container_init();
+        }
+        if Instant::now() >= self.next_save && self.saved_revision != self.collector.revision {
+            self.refresh_file();
+        }
+        if !heard && !ready(self) {
+            shared::wait(
+                self.shared.doorbell(),
+                rung,
+                limit.min(self.next_tick.saturating_duration_since(Instant::now())),
+            );
+        }
+    }
+
+    /// Reads all that processes which have ended left behind, and tells whether any process remains.
+    pub fn others_remain(&mut self) -> bool {
+        let attached = self.shared.others_attached() > 0;
+        // A second reading settles the images that the first showed to be replaced.
+        for _ in 0..2 {
+            self.read(if attached { Census::Take } else { Census::NoneAttached });
+        }
+        attached || self.collector.is_busy() || self.shared.others_attached() > 0
+    }
+
+    /// Everything known now, as the hooks leave it.
+    pub fn report(&mut self, snapshot: bool) -> Report {
+        let mut report = self.blank(snapshot);
+        self.collector.fill(&mut report, self.stale_after_millis);
+        self.finish(report)
+    }
+
+    /// Saves the report and shows it to the hooks. A failure to save is stated on standard error.
+    pub fn conclude(&mut self, report: &Report) {
+        self.save_failed = false;
+        self.save(report);
+        self.hooks.iter_mut().for_each(|hook| hook.conclude(report));
+    }
+
+    /// Watches until no process is left. `stay` can put the end off.
+    pub fn watch_to_the_end(&mut self, mut stay: impl FnMut(&mut Self) -> bool) {
+        let mut idle_since = None;
+        loop {
+            let busy = self.collector.running().any(|image| !image.exiting);
+            let idle = idle_since.insert(idle_since.filter(|_| !busy).unwrap_or_else(Instant::now)).elapsed();
+            let limit = if busy || idle > TICK { TICK } else { SHORT_TICK };
+            self.step(limit, |watcher| busy && watcher.collector.running().all(|image| image.exiting));
+            if (!busy || self.shared.others_attached() == 0) && !self.others_remain() && !stay(self) {
+                break;
+            }
+        }
+        let report = self.report(false);
+        self.conclude(&report);
+        self.printer.print_end(&report, false);
+    }
+
+    pub fn name_file(&mut self, file: ReportFile) {
+        (self.file, self.saved_revision) = (Some(file), 0);
+    }
+
+    pub fn detached(&mut self) {
+        self.hooks.iter_mut().for_each(|hook| hook.detached());
+    }
+
+    fn read(&mut self, census: Census) -> bool {
+        let heard = self.collector.pump(census, &mut self.hooks);
+        self.printer.print_errors(&mut self.collector, &mut self.hooks);
+        heard
+    }
+
+    fn blank(&self, snapshot: bool) -> Report {
+        let mut report = Report { snapshot, ended: Some(unix_time()), ..self.blank.clone() };
+        if let Some((_, command)) = self.collector.earliest.as_ref().filter(|_| report.command.is_empty()) {
+            report.command = command.clone();
+        }
+        report
+    }
+
+    fn finish(&mut self, mut report: Report) -> Report {
+        let failure = self.printer.failure();
+        report.notes.extend(failure.map(|why| format!("some text could not be written to standard error: {why}")));
+        report.finish();
+        self.hooks.iter_mut().for_each(|hook| hook.finish(&mut report));
+        report
+    }
+
+    /// Keeps something on disk in case we are killed.
+    fn refresh_file(&mut self) {
+        let start = Instant::now();
+        self.saved_revision = self.collector.revision;
+        if self.file.as_ref().is_some_and(ReportFile::can_be_rewritten) {
+            let report = self.report(true);
+            self.save(&report);
+        }
+        self.next_save = Instant::now() + SAVE_INTERVAL.max(start.elapsed() * SAVE_DUTY);
+    }
+
+    fn save(&mut self, report: &Report) {
+        let Some(file) = &mut self.file else { return };
+        let failure = file.save(report).err();
+        if let Some(error) = &failure {
+            self.saved_revision = 0;
+            if !self.save_failed {
+                self.printer.warn(&format!("the report was not saved to {}: {error}", file.path().display()));
+            }
+        }
+        self.save_failed = failure.is_some();
+    }
+
+    /// The end of a container's first process kills a monitor inside it, so that process waits for the report.
+    fn release_container_init(&mut self) {
+        let slots = self.shared.segment.slots;
+        let leaving = self.collector.images().find(|&(index, image)| {
+            image.who.pid == 1 && (image.exiting || image.fate.is_some()) && slots[index].reported.load(Acquire) == 0
+        });
+        let Some((index, image)) = leaving else { return };
+        if image.pid == Some(1) {
+            let mut report = self.report(false);
+            let own = self.collector.running().find(|image| image.pid == Some(1));
+            for process in &mut report.processes {
+                if process.pid == 1 && own.is_some_and(|image| image.exit_scan == Some(Ok(()))) {
+                    process.leak_scan = true;
+                } else if !process.leak_scan {
+                    process.no_scan_reason.get_or_insert_with(|| "it ended with its container".into());
+                }
+            }
+            self.conclude(&report);
+            self.saved_revision = self.collector.revision;
+            self.next_save = Instant::now() + 10 * SAVE_INTERVAL;
+        }
+        slots[index].reported.store(1, Release);
+        shared::wake(&slots[index].reported);
+    }
+}
+
+fn is_due(deadline: &mut Instant, interval: Duration) -> bool {
+    let now = Instant::now();
+    let due = now >= *deadline;
+    if due {
+        *deadline = now + interval;
+    }
+    due
+}
+
+fn unix_time() -> f64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+}
