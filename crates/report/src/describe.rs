@@ -1,7 +1,7 @@
 //! The words for a finding, shared by every output. They are plain text: each output escapes them its own way.
 
 use crate::units::{bytes, counted, duration, number, rate};
-use crate::{AccessType, Change, Detection, Finding, Frame, Kind, Pattern, RootKind, RootStep};
+use crate::{AccessType, Change, Detection, Finding, Frame, Kind, Pattern, RootKind, RootStep, Suppressed};
 
 /// The bug, the access, its offset and the block's size, in one line.
 pub fn headline(finding: &Finding) -> String {
@@ -226,6 +226,24 @@ pub fn root_step(step: &RootStep) -> String {
         }
         (RootKind::Other(kind), name) => format!("{kind} {}", name.as_deref().unwrap_or_default()),
     }
+}
+
+/// `overflow: write of ..., in parse (a.c:12)`
+pub fn one_line(finding: &Finding) -> String {
+    let site = finding.stacks.culprit().map(|frame| format!(", in {}", site(frame))).unwrap_or_default();
+    format!("{}: {}{site}", finding.kind.name(), headline(finding))
+}
+
+pub fn suppressed(rule: &Suppressed) -> String {
+    let size = if rule.bytes > 0 { format!(" ({})", bytes(rule.bytes)) } else { String::new() };
+    format!("suppressed {}{size}: {}", counted(rule.findings, "finding"), rule.name)
+}
+
+/// The user's first frame and its callers, since the first is often an allocation wrapper: `xmalloc < parse`.
+pub fn calls(frames: &[Frame], depth: usize) -> String {
+    let Some(first) = Frame::first_of_user(frames) else { return "an unknown site".to_owned() };
+    let callers = frames[first + 1..].iter().filter(|frame| !frame.is_runtime());
+    [&frames[first]].into_iter().chain(callers).take(depth).map(site).collect::<Vec<_>>().join(" < ")
 }
 
 /// `parse (a.c:12)`

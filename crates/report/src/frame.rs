@@ -70,6 +70,12 @@ impl Frame {
         (0..frames.len()).min_by_key(|&index| distance(&frames[index]))
     }
 
+    /// Without the C library's frames outside `main`, which are the same in every stack.
+    pub fn up_to_main(frames: &[Frame]) -> &[Frame] {
+        let main = frames.iter().rposition(|frame| frame.function.as_deref() == Some("main"));
+        main.map_or(frames, |main| &frames[..=main])
+    }
+
     /// `module+0xoffset`, as far as it is known.
     pub fn address(&self) -> Option<String> {
         match (self.module_name(), self.offset) {

@@ -21,8 +21,7 @@ pub fn generate(findings: &[Finding]) -> String {
             // We know the allocator's family, but not which of its functions was called.
             lines.push("fun:*".to_owned());
         }
-        let main = frames.iter().position(|frame| frame.function.as_deref() == Some("main"));
-        lines.extend(frames.iter().take(main.map_or(MAX_FRAMES, |main| MAX_FRAMES.min(main + 1))).map(pattern));
+        lines.extend(Frame::up_to_main(frames).iter().take(MAX_FRAMES).map(pattern));
         let body = lines.join("\n").replace('\n', "\n   ");
         let site = finding.stacks.culprit().map_or("unknown code".to_owned(), Frame::name);
         let name = one_line(&format!("{} in {site}", finding.kind.name()));

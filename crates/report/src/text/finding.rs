@@ -39,7 +39,7 @@ impl Renderer {
 
     /// The frames, with the source under the user's first. `emphasis` adds context lines and an underline.
     fn stack(&self, lines: &mut Vec<String>, frames: &[Frame], directory: Option<&str>, emphasis: Option<Style>) {
-        let frames = without_startup(frames);
+        let frames = Frame::up_to_main(frames);
         let names: Vec<String> = frames.iter().map(Frame::name).collect();
         let widths = || names.iter().map(|name| escape(name).chars().count());
         let column = widths().filter(|&width| width <= NAME_COLUMN).max().unwrap_or(0);
@@ -73,10 +73,4 @@ impl Renderer {
             }
         }
     }
-}
-
-/// Drops the C library's frames outside `main`, which are the same in every stack.
-fn without_startup(frames: &[Frame]) -> &[Frame] {
-    let main = frames.iter().rposition(|frame| frame.function.as_deref() == Some("main"));
-    main.map_or(frames, |main| &frames[..=main])
 }

@@ -1,8 +1,8 @@
 //! What follows the findings.
 
 use super::{Renderer, Style, escape};
-use crate::units::{bytes, counted, size};
-use crate::{Frame, Report, describe};
+use crate::units::{counted, size};
+use crate::{Report, describe};
 
 const MAX_LISTED: usize = 20;
 const MAX_HOLDERS: usize = 5;
@@ -17,15 +17,8 @@ impl Renderer {
         }
         // Absence from a run with gaps proves nothing.
         let (style, gone) = if report.has_gaps() { (Style::Warning, "not seen") } else { (Style::Good, "fixed") };
-        let fixed = report.fixed.iter().map(|finding| {
-            let site = finding.stacks.culprit().map(|frame| format!(", in {}", describe::site(frame)));
-            format!("{}: {}{}", finding.kind.name(), describe::headline(finding), site.unwrap_or_default())
-        });
-        out += &self.list(style, gone, &fixed.collect::<Vec<_>>());
-        let suppressed = report.suppressed.iter().map(|rule| {
-            let size = if rule.bytes > 0 { format!(" ({})", bytes(rule.bytes)) } else { String::new() };
-            format!("suppressed {}{size}: {}", counted(rule.findings, "finding"), rule.name)
-        });
+        out += &self.list(style, gone, &report.fixed.iter().map(describe::one_line).collect::<Vec<_>>());
+        let suppressed = report.suppressed.iter().map(describe::suppressed);
         out += &self.list(Style::Strong, "note", &report.notes);
         out += &self.list(Style::Strong, "note", &suppressed.collect::<Vec<_>>());
         out += &self.warnings(report);
@@ -56,10 +49,7 @@ impl Renderer {
         }
         let mut out = self.paint(Style::Strong, "The sites that held the most memory:") + "\n";
         for holder in report.holders.iter().take(MAX_HOLDERS) {
-            let first = Frame::first_of_user(&holder.allocated).unwrap_or(0);
-            let frames = holder.allocated[first..].iter().take(3).filter(|frame| !frame.is_runtime());
-            let calls: Vec<String> = frames.map(describe::site).collect();
-            let site = if calls.is_empty() { "an unknown site".to_owned() } else { calls.join(" < ") };
+            let site = describe::calls(&holder.allocated, 3);
             out += &format!("{:>12} in {}: {}\n", size(holder.bytes), counted(holder.count, "block"), escape(&site));
         }
         out + "\n"

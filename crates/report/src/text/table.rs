@@ -49,11 +49,6 @@ fn row(rank: usize, group: &Finding) -> [String; 7] {
         Some(pattern) => pattern.name(),
         None => "unused",
     };
-    // The caller too, since the first frame is often an allocation wrapper.
-    let frames = group.stacks.primary();
-    let from_user = frames.iter().skip(crate::Frame::first_of_user(frames).unwrap_or(0)).enumerate();
-    let shown = from_user.filter(|(index, frame)| *index == 0 || !frame.is_runtime()).take(2);
-    let calls: Vec<String> = shown.map(|(_, frame)| describe::site(frame)).collect();
     [
         rank.to_string(),
         format!("{about}{}", size(group.bytes)),
@@ -61,6 +56,6 @@ fn row(rank: usize, group: &Finding) -> [String; 7] {
         group.growth_bytes_per_second.map_or("-".to_owned(), rate),
         group.idle_seconds.map_or("-".to_owned(), duration),
         evidence.to_owned(),
-        if calls.is_empty() { "unknown".to_owned() } else { calls.join(" < ") },
+        describe::calls(group.stacks.primary(), 2),
     ]
 }
