@@ -1,0 +1,78 @@
+//! Where each piece of guest code was translated to.
+
+use alloc::vec;
+use alloc::vec::Vec;
+
+use crate::tool::Context;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Entry {
+    /// Every register holds the guest's value.
+    Plain,
+    /// Reached by a real `call`, whose return address it drops.
+    Called,
+    /// The jump field of the pad that follows a call: see [`crate::branches`].
+    Pad,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Slot {
+    pc: u64,
+    tag: u32,
+    /// An offset in the cache; zero in an empty slot.
+    code: u32,
+}
+
+/// An open-addressed hash table.
+pub(crate) struct Blocks {
+    slots: Vec<Slot>,
+    used: usize,
+}
+
+impl Blocks {
+    pub(crate) fn new() -> Self {
+        Self { slots: vec![Slot::default(); 1 << 14], used: 0 }
+    }
+
+    fn tag(context: Context, entry: Entry) -> u32 {
+        u32::from(context) << 2 | entry as u32
+    }
+
+    /// Neighbouring instructions get neighbouring slots, since translation asks about each in turn.
+    fn position(&self, pc: u64, tag: u32) -> usize {
+        let group = ((pc >> 6) + (u64::from(tag >> 2) << 40)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 36;
+        let mask = self.slots.len() - 1;
+        let mut position = (group + (pc & 63) / 4) as usize & mask;
+        while self.slots[position].code != 0 && (self.slots[position].pc, self.slots[position].tag) != (pc, tag) {
+            position = (position + 1) & mask;
+        }
+        position
+    }
+
+    pub(crate) fn get(&self, pc: u64, context: Context, entry: Entry) -> Option<u32> {
+        Some(self.slots[self.position(pc, Self::tag(context, entry))].code).filter(|&code| code != 0)
+    }
+
+    pub(crate) fn insert(&mut self, pc: u64, context: Context, entry: Entry, code: u32) {
+        if self.used * 2 > self.slots.len() {
+            self.rebuild(self.slots.len() * 2, |_| true);
+        }
+        self.put(Slot { pc, tag: Self::tag(context, entry), code });
+    }
+
+    pub(crate) fn retain(&mut self, keep: impl Fn(u64) -> bool) {
+        self.rebuild(self.slots.len(), keep);
+    }
+
+    fn put(&mut self, slot: Slot) {
+        let position = self.position(slot.pc, slot.tag);
+        self.used += usize::from(self.slots[position].code == 0);
+        self.slots[position] = slot;
+    }
+
+    fn rebuild(&mut self, size: usize, keep: impl Fn(u64) -> bool) {
+        let old = core::mem::replace(&mut self.slots, vec![Slot::default(); size]);
+        self.used = 0;
+        old.into_iter().filter(|slot| slot.code != 0 && keep(slot.pc)).for_each(|slot| self.put(slot));
+    }
+}

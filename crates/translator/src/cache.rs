@@ -1,0 +1,227 @@
+//! The memory that holds translated code, and the exits that lead from it to the host.
+
+use core::arch::asm;
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use crate::asm::{Asm, Condition, GS, Mem, RCX};
+use crate::switch::Switch;
+use crate::thread::Word;
+use crate::tool::Context;
+use crate::{engine, sys};
+
+pub(crate) const CACHE_BYTES: u64 = 640 << 20;
+const HOT_BYTES: u64 = 384 << 20;
+const CONSTANT_BYTES: u64 = 16 << 20;
+
+/// The translator needs this much writable memory just below the `gs` base.
+pub const TABLE_BYTES: u64 = 2 << 20;
+
+/// The hashed tables of indirect branches. A slot leads to a chain of entries, each of which checks the target.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Table {
+    Return,
+    Call,
+    Jump,
+    /// Any branch that carries a context other than zero.
+    Carried,
+}
+
+impl Table {
+    pub(crate) const ALL: [Self; 4] = [Self::Return, Self::Call, Self::Jump, Self::Carried];
+
+    /// The lowest address bit that picks the slot, and how many do.
+    fn bits(self) -> (u32, u32) {
+        [(1, 17), (3, 15), (1, 16), (0, 14)][self as usize]
+    }
+
+    fn offset(self) -> i32 {
+        -Self::ALL[..=self as usize].iter().map(|table| 8 << table.bits().1).sum::<i32>()
+    }
+
+    pub(crate) fn slots(self) -> &'static [AtomicU64] {
+        let start = engine::shared().gs_base.wrapping_add(self.offset() as u64);
+        // SAFETY: `install` was promised this memory.
+        unsafe { core::slice::from_raw_parts(start as *const AtomicU64, 1 << self.bits().1) }
+    }
+
+    pub(crate) fn slot(self, hash: u64) -> &'static AtomicU64 {
+        &self.slots()[(hash >> self.bits().0) as usize % (1 << self.bits().1)]
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reason {
+    /// A direct jump whose target was not translated yet.
+    Jump,
+    Call,
+    /// No entry of the table matched.
+    Miss(Table),
+    /// The guest has rewritten the code of the block that starts at `resume`.
+    Rewritten,
+    Syscall,
+    Tool,
+}
+
+/// A few instructions that enter the host, followed by what it needs to know.
+#[repr(C)]
+pub struct Exit {
+    code: [u8; 17],
+    pub(crate) reason: Reason,
+    pub context: Context,
+    /// Whatever the tool gave to [`Emitter::new_exit`].
+    pub data: u32,
+    /// The guest instruction.
+    pub pc: u64,
+    /// The offset in the cache of the last jump field that leads here.
+    branch: AtomicU32,
+    resume: AtomicU32,
+}
+
+impl Exit {
+    pub fn address(&self) -> u64 {
+        &raw const *self as u64
+    }
+
+    pub fn resume_address(&self) -> u64 {
+        engine::shared().cache + u64::from(self.resume.load(Ordering::Relaxed))
+    }
+}
+
+/// Appends to the code cache. It is an [`Asm`] for the code that normally runs.
+pub struct Emitter {
+    hot: Asm,
+    cold: Asm,
+    constants: Asm,
+    pub(crate) start: u64,
+    pub(crate) switch: Switch,
+    masks: [u64; 4],
+    /// More than one thread may be running the code that we patch.
+    pub(crate) threaded: bool,
+}
+
+impl Deref for Emitter {
+    type Target = Asm;
+    fn deref(&self) -> &Asm {
+        &self.hot
+    }
+}
+
+impl DerefMut for Emitter {
+    fn deref_mut(&mut self) -> &mut Asm {
+        &mut self.hot
+    }
+}
+
+impl Emitter {
+    /// The kernel puts the cache beside the libraries, whose data is then within reach of `rip`.
+    pub(crate) fn new() -> Option<Self> {
+        let start = sys::reserve(0, CACHE_BYTES, true)?;
+        let (cold_start, end) = (start + HOT_BYTES, start + CACHE_BYTES);
+        sys::prefer_huge_pages(start, CACHE_BYTES - CONSTANT_BYTES);
+        // SAFETY: three separate parts of a mapping that is never unmapped.
+        let (mut hot, cold, mut constants) = unsafe {
+            (
+                Asm::new(start, cold_start),
+                Asm::new(cold_start, end - CONSTANT_BYTES),
+                Asm::new(end - CONSTANT_BYTES, end),
+            )
+        };
+        let masks = Table::ALL.map(|table| {
+            constants.bytes(&(((1u64 << table.bits().1) - 1) << table.bits().0).to_le_bytes());
+            constants.here() - 8
+        });
+        let switch = Switch::generate(&mut hot);
+        Some(Self { hot, cold, constants, start, switch, masks, threaded: false })
+    }
+
+    /// Stores a value within reach of `rip`, and returns its address.
+    pub fn literal(&mut self, value: u64) -> u64 {
+        self.constants.bytes(&value.to_le_bytes());
+        self.constants.here() - 8
+    }
+
+    /// An exit to [`crate::Tool::on_exit`]. Every register must hold the guest's value when it is taken.
+    pub fn new_exit(&mut self, pc: u64, context: Context, data: u32) -> &'static Exit {
+        self.exit_for(Reason::Tool, pc, context, data)
+    }
+
+    /// Another exit like `exit`, which resumes at the same place.
+    pub fn copy_exit(&mut self, exit: &Exit, data: u32) -> &'static Exit {
+        let copy = self.new_exit(exit.pc, exit.context, data);
+        copy.resume.store(exit.resume.load(Ordering::Relaxed), Ordering::Relaxed);
+        copy
+    }
+
+    pub(crate) fn exit_for(&mut self, reason: Reason, pc: u64, context: Context, data: u32) -> &'static Exit {
+        let address = self.cold.here();
+        self.cold.store_immediate(4, Word::Exit.operand(), (address - self.start) as u32);
+        self.cold.jump(None, self.switch.to_host);
+        self.cold.bytes(&[0; size_of::<Exit>() - 17]);
+        // SAFETY: the bytes were just claimed, are aligned and stay mapped; zero is valid for every field.
+        let exit = unsafe { &mut *(address as *mut Exit) };
+        (exit.reason, exit.context, exit.data, exit.pc) = (reason, context, data, pc);
+        exit
+    }
+
+    pub fn jump_to_exit(&mut self, condition: Option<Condition>, exit: &Exit) {
+        self.jump(condition, exit.address());
+        self.note_branch(exit);
+    }
+
+    /// The instruction just emitted ends in a field that leads to `exit`.
+    pub(crate) fn note_branch(&mut self, exit: &Exit) {
+        exit.branch.store((self.here() - 4 - self.start) as u32, Ordering::Relaxed);
+    }
+
+    pub fn resume_here(&mut self, exit: &Exit) {
+        exit.resume.store((self.here() - self.start) as u32, Ordering::Relaxed);
+    }
+
+    /// Jumps to the translation of `pc`, which must lie in the same mapping as the current instruction.
+    pub fn jump_to_guest(&mut self, condition: Option<Condition>, pc: u64, context: Context) {
+        let exit = self.exit_for(Reason::Jump, pc, context, 0);
+        self.jump_to_exit(condition, exit);
+    }
+
+    /// Whether another thread has just diverted the exit.
+    pub fn is_diverted(&self, exit: &Exit) -> bool {
+        // SAFETY: the exit's first byte, which changes only under the lock that `self` stands for.
+        unsafe { (exit.address() as *const u8).read_volatile() == 0xe9 }
+    }
+
+    /// From now on, jumps to `exit` arrive at `code`.
+    pub fn divert(&mut self, exit: &Exit, code: u64) {
+        self.overwrite_with_jump(exit.address(), code);
+        match exit.branch.load(Ordering::Relaxed) {
+            0 => {}
+            field => _ = self.retarget(self.start + u64::from(field), code),
+        }
+    }
+
+    /// Replaces the instruction at `address`, which is aligned to eight bytes and at least as long.
+    pub(crate) fn overwrite_with_jump(&mut self, address: u64, target: u64) {
+        let jump = 0xe9 | u64::from(target.wrapping_sub(address + 5) as u32) << 8;
+        // SAFETY: aligned, in the cache, and other threads see either instruction whole.
+        unsafe { AtomicU64::from_ptr(address as *mut u64) }.store(jump, Ordering::Release);
+    }
+
+    /// Changes a jump's field, unless another thread could fetch half of the change.
+    pub(crate) fn retarget(&mut self, field: u64, target: u64) -> bool {
+        let safe = !self.threaded || field % 32 <= 28;
+        if safe {
+            let distance = target.wrapping_sub(field + 4) as u32;
+            // SAFETY: one store, to a field in the cache.
+            unsafe { asm!("mov [{}], {:e}", in(reg) field, in(reg) distance, options(nostack)) };
+        }
+        safe
+    }
+
+    /// Turns the hash in `rcx` into the operand of its slot, leaving the flags alone.
+    pub(crate) fn pick_slot(&mut self, table: Table) -> Mem {
+        let mask = self.masks[table as usize];
+        self.bytes(&[0xc4, 0xe2, 0x72, 0xf5, 0x0d]); // pext ecx, ecx, [rip + mask]
+        self.relative(mask);
+        Mem { segment: GS, index: Some((RCX, 3)), displacement: table.offset(), ..Mem::default() }
+    }
+}

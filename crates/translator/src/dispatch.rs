@@ -1,0 +1,74 @@
+//! The host's side of an exit from translated code.
+
+use crate::asm::{RAX, RCX, RSP};
+use crate::branches::RETURN_SPILL;
+use crate::cache::{Exit, Reason, Table};
+use crate::engine::{exclusive, shared};
+use crate::syscalls;
+use crate::thread::{Thread, Word};
+use crate::tool::{Context, Next};
+
+/// Where the guest goes to run `pc`.
+pub(crate) fn locate(thread: &mut Thread, pc: u64, context: Context) -> u64 {
+    exclusive(|engine| engine.plain(pc, context)).unwrap_or_else(|| stray(thread, pc))
+}
+
+/// There is no code at `pc`. Jumping there raises the very fault that the program would have had.
+fn stray(thread: &mut Thread, pc: u64) -> u64 {
+    thread.stray = Some(pc);
+    pc
+}
+
+pub(crate) extern "C" fn handle_exit(thread: &mut Thread) {
+    // SAFETY: the exit has just stored its own offset.
+    let exit = unsafe { &*((shared().cache + Word::Exit.get()) as *const Exit) };
+    let code = match exit.reason {
+        Reason::Jump | Reason::Call => {
+            thread.registers.general[RSP as usize] += if exit.reason == Reason::Call { 8 } else { 0 };
+            exclusive(|engine| engine.link(exit)).unwrap_or_else(|| stray(thread, exit.pc))
+        }
+        Reason::Miss(Table::Return) => missed_return(thread),
+        Reason::Miss(table) => missed_branch(thread, table),
+        Reason::Rewritten => {
+            undo_verification(thread);
+            exclusive(|engine| engine.retranslate(exit)).unwrap_or_else(|| stray(thread, exit.pc))
+        }
+        Reason::Syscall => syscalls::perform(thread, exit),
+        Reason::Tool => match shared().tool.on_exit(thread, exit) {
+            Next::Resume => exit.resume_address(),
+            Next::Retry(context) => locate(thread, exit.pc, context),
+        },
+    };
+    Word::Resume.set(code);
+}
+
+fn missed_return(thread: &mut Thread) -> u64 {
+    let general = &mut thread.registers.general;
+    let top = general[RSP as usize] as *const u64;
+    // SAFETY: the return sequence has just read the one and written the other.
+    let (pc, rcx) = unsafe { (top.read_unaligned(), top.byte_offset(RETURN_SPILL as isize).read_unaligned()) };
+    exclusive(|engine| engine.add_target(Table::Return, pc, 0)).unwrap_or_else(|| {
+        thread.registers.general[RCX as usize] = rcx;
+        thread.registers.general[RSP as usize] += 8;
+        stray(thread, pc)
+    })
+}
+
+fn missed_branch(thread: &mut Thread, table: Table) -> u64 {
+    let key = Word::Target.get();
+    let (pc, context) = if table == Table::Carried { (key << 16 >> 16, (key >> 48) as Context) } else { (key, 0) };
+    thread.registers.general[RCX as usize] = Word::Spill.get();
+    thread.registers.general[RSP as usize] += if table == Table::Call { 8 } else { 0 };
+    exclusive(|engine| engine.add_target(table, pc, context)).unwrap_or_else(|| stray(thread, pc))
+}
+
+/// A volatile block's check keeps the flags in `ax`, and two registers in thread-local words.
+fn undo_verification(thread: &mut Thread) {
+    const IN_AH: u64 = 0xd5;
+    const OVERFLOW: u64 = 0x800;
+    let registers = &mut thread.registers;
+    let ax = registers.general[RAX as usize];
+    registers.flags = registers.flags & !(IN_AH | OVERFLOW) | ax >> 8 & IN_AH | (ax & 1) << 11;
+    registers.general[RAX as usize] = Word::Target.get();
+    registers.general[RCX as usize] = Word::Spill.get();
+}

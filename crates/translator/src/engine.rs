@@ -1,0 +1,210 @@
+//! The state that all threads share, and finding or making the translation of an address.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::sync::atomic::{AtomicPtr, Ordering};
+
+use iced_x86::Instruction;
+
+use crate::blocks::{Blocks, Entry};
+use crate::branches::{carried_hash, chain_field_offset};
+use crate::cache::{CACHE_BYTES, Emitter, Exit, Reason, TABLE_BYTES, Table};
+use crate::marks::Marks;
+use crate::regions::{Region, Regions};
+use crate::switch::Switch;
+use crate::sys::{self, Lock};
+use crate::thread::Threads;
+use crate::tool::{Context, Tool};
+use crate::{signals, switch, syscalls, trace};
+
+pub(crate) struct Shared {
+    pub tool: &'static dyn Tool,
+    pub gs_base: u64,
+    pub cache: u64,
+    pub switch: Switch,
+    engine: Lock<Engine>,
+}
+
+static SHARED: AtomicPtr<Shared> = AtomicPtr::new(core::ptr::null_mut());
+
+pub(crate) fn shared() -> &'static Shared {
+    // SAFETY: null until `install` leaks a box into it.
+    unsafe { SHARED.load(Ordering::Acquire).as_ref() }.expect("the translator is installed")
+}
+
+/// Runs `work` while no other thread translates. For host code only: the guest may need a translation at any time.
+pub fn exclusive<R>(work: impl FnOnce(&mut Engine) -> R) -> R {
+    shared().engine.with(work)
+}
+
+/// Whether the address lies in the code cache.
+pub fn owns(address: u64) -> bool {
+    address.wrapping_sub(shared().cache) < CACHE_BYTES
+}
+
+/// Prepares the process for [`crate::enter`]. On failure, says why and leaves the program as it was.
+///
+/// # Safety
+/// Call it once. The [`TABLE_BYTES`] below `gs_base` must be writable and unused for good.
+pub unsafe fn install(tool: &'static dyn Tool, gs_base: u64) -> Result<(), &'static str> {
+    const ARCH_SET_GS: u64 = 0x1001;
+    const BMI2: u32 = 1 << 8;
+    #[allow(unused_unsafe)]
+    // SAFETY: every x86-64 processor has cpuid.
+    if unsafe { core::arch::x86_64::__cpuid_count(7, 0) }.ebx & BMI2 == 0 {
+        return Err("the processor lacks BMI2");
+    }
+    let mut regions = Regions::default();
+    if !regions.read_maps() {
+        return Err("/proc/self/maps cannot be read");
+    }
+    let mut out = Emitter::new().ok_or("executable memory cannot be mapped (is `ulimit -v` set?)")?;
+    // SAFETY: the ABI leaves gs unused.
+    if sys::failed(unsafe { sys::syscall(158, [ARCH_SET_GS, gs_base]) }) {
+        return Err("the gs base cannot be set");
+    }
+    sys::prefer_huge_pages(gs_base - TABLE_BYTES, TABLE_BYTES);
+    let misses = Table::ALL.map(|table| out.exit_for(Reason::Miss(table), 0, 0, 0).address());
+    let (cache, switch) = (out.start, out.switch);
+    let (marks, threads) = Default::default();
+    let engine = Engine { out, blocks: Blocks::new(), marks, regions, threads, misses, decoded: Vec::new() };
+    let shared = Shared { tool, gs_base, cache, switch, engine: Lock::new(engine) };
+    SHARED.store(Box::leak(Box::new(shared)), Ordering::Release);
+    exclusive(Engine::clear_tables);
+    signals::take_over_handlers();
+    syscalls::give_up_rseq();
+    Ok(())
+}
+
+pub struct Engine {
+    pub out: Emitter,
+    blocks: Blocks,
+    pub(crate) marks: Marks,
+    pub(crate) regions: Regions,
+    pub(crate) threads: Threads,
+    /// The ends of the chains.
+    misses: [u64; 4],
+    /// A buffer for the trace being translated.
+    pub(crate) decoded: Vec<Instruction>,
+}
+
+impl Engine {
+    pub(crate) fn find(&self, pc: u64, context: Context, entry: Entry) -> Option<u64> {
+        self.blocks.get(pc, context, entry).map(|offset| self.out.start + u64::from(offset))
+    }
+
+    pub(crate) fn remember(&mut self, pc: u64, context: Context, entry: Entry, code: u64) {
+        self.blocks.insert(pc, context, entry, (code - self.out.start) as u32);
+    }
+
+    /// Where the code for `pc` comes from; none if it is not executable.
+    fn source(&mut self, pc: u64) -> Option<(u64, Region)> {
+        let pc = shared().tool.replacement(pc).unwrap_or(pc);
+        self.regions.claim(pc).filter(|_| pc != switch::leave as *const () as u64).map(|region| (pc, region))
+    }
+
+    fn translate(&mut self, pc: u64, context: Context, (source, region): (u64, Region)) -> u64 {
+        if region.volatile {
+            self.out.align(8);
+        }
+        let code = self.out.here();
+        self.remember(pc, context, Entry::Plain, code);
+        trace::translate(self, region, source, context);
+        code
+    }
+
+    pub(crate) fn plain(&mut self, pc: u64, context: Context) -> Option<u64> {
+        self.find(pc, context, Entry::Plain)
+            .or_else(|| self.source(pc).map(|source| self.translate(pc, context, source)))
+    }
+
+    /// Emits `prologue`, followed by the block or a jump to it. Returns the addresses of both.
+    fn with_prologue(&mut self, pc: u64, context: Context, prologue: impl FnOnce(&mut Self)) -> Option<(u64, u64)> {
+        let source = self.source(pc)?;
+        self.out.align(16);
+        let start = self.out.here();
+        prologue(self);
+        let known = self.find(pc, context, Entry::Plain).inspect(|&code| self.out.jump(None, code));
+        Some((start, known.unwrap_or_else(|| self.translate(pc, context, source))))
+    }
+
+    fn call_prologue(&mut self, pc: u64, context: Context) {
+        if self.find(pc, context, Entry::Called).is_none() {
+            self.remember(pc, context, Entry::Called, self.out.here());
+        }
+        self.out.drop_word();
+    }
+
+    /// Points a direct jump or call at its target for good, and returns the target's plain entry.
+    pub(crate) fn link(&mut self, exit: &Exit) -> Option<u64> {
+        let (pc, context) = (exit.pc, exit.context);
+        let (entry, plain) = match (exit.reason, self.find(pc, context, Entry::Called)) {
+            (Reason::Jump, _) => self.plain(pc, context).map(|code| (code, code))?,
+            (_, Some(called)) => (called, self.plain(pc, context)?),
+            (_, None) => self.with_prologue(pc, context, |engine| engine.call_prologue(pc, context))?,
+        };
+        self.out.divert(exit, entry);
+        Some(plain)
+    }
+
+    /// Adds a target to the head of its chain. Returns its plain entry; for a return, its table entry.
+    pub(crate) fn add_target(&mut self, table: Table, pc: u64, context: Context) -> Option<u64> {
+        let slot = table.slot(carried_hash(pc, context));
+        let next = slot.load(Ordering::Relaxed);
+        if let Some(pad) = self.find(pc, 0, Entry::Pad).filter(|_| table == Table::Return) {
+            let field = pad + chain_field_offset(table, pc);
+            if self.chain_holds(next, pad) {
+                return Some(pad);
+            }
+            if self.out.retarget(field, next) {
+                slot.store(pad, Ordering::Release);
+                return Some(pad);
+            }
+        }
+        let (entry, plain) = self.with_prologue(pc, context, |engine| {
+            engine.out.table_entry(table, pc | u64::from(context) << 48, next);
+            if table == Table::Call {
+                engine.call_prologue(pc, context);
+            }
+        })?;
+        slot.store(entry, Ordering::Release);
+        Some(if table == Table::Return { entry } else { plain })
+    }
+
+    /// Two threads can miss the same pad at once, and adding it twice would close the chain into a loop.
+    fn chain_holds(&self, mut entry: u64, pad: u64) -> bool {
+        while entry != pad && entry != self.misses[Table::Return as usize] {
+            // SAFETY: a chain holds only entries that `table_entry` wrote.
+            entry = unsafe {
+                let short = entry + chain_field_offset(Table::Return, 0);
+                let is_short = ((short - 3) as *const u8).read() == 0xe3;
+                let field = if is_short { short } else { entry + chain_field_offset(Table::Return, 1 << 40) };
+                (field + 4).wrapping_add((field as *const i32).read_unaligned() as u64)
+            };
+        }
+        entry == pad
+    }
+
+    /// Replaces a volatile block whose bytes have changed.
+    pub(crate) fn retranslate(&mut self, exit: &Exit) -> Option<u64> {
+        let (pc, context, old) = (exit.pc, exit.context, exit.resume_address());
+        let code = match self.find(pc, context, Entry::Plain).filter(|&code| code != old) {
+            Some(newer) => newer,
+            None => self.source(pc).map(|source| self.translate(pc, context, source))?,
+        };
+        self.out.overwrite_with_jump(old, code);
+        Some(code)
+    }
+
+    /// Drops the translations of a range. A thread leaves them at its next return or indirect branch.
+    pub fn forget(&mut self, start: u64, end: u64) {
+        self.blocks.retain(|pc| !(start..end).contains(&pc));
+        self.clear_tables();
+    }
+
+    fn clear_tables(&mut self) {
+        for (table, miss) in Table::ALL.into_iter().zip(self.misses) {
+            table.slots().iter().for_each(|slot| slot.store(miss, Ordering::Relaxed));
+        }
+    }
+}

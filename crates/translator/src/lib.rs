@@ -1,0 +1,39 @@
+//! Runs a program from a copy of its own x86-64 code, into which a [`Tool`] weaves instrumentation.
+//!
+//! The *guest* is the program; the *host* is this crate and the tool's callbacks, which run on a stack of their own.
+//! The guest keeps its registers, its stack and its original return addresses. We take only the `gs` base and a few
+//! thread-local words.
+//!
+//! Rules for host code: it must not call the C library, because only the general registers and `xmm0`-`xmm15` are
+//! saved around it, and it allocates only inside [`exclusive`], which is the one lock that `fork` holds.
+
+#![no_std]
+
+extern crate alloc;
+
+pub mod asm;
+mod blocks;
+mod branches;
+mod cache;
+mod dispatch;
+mod engine;
+mod liveness;
+mod marks;
+mod regions;
+mod relocate;
+mod signal_frame;
+mod signals;
+mod spawn;
+mod switch;
+pub mod sys;
+mod syscalls;
+mod thread;
+mod tool;
+mod trace;
+
+pub use cache::{Emitter, Exit, TABLE_BYTES};
+pub use engine::{Engine, exclusive, install, owns};
+pub use iced_x86;
+pub use switch::{enter, leave};
+pub use thread::{Registers, TOOL_WORDS, Thread, set_tool_word, tool_word, tool_word_operand};
+pub use tool::{Context, Instrumenter, Next, Step, SystemCall, Tool};

@@ -1,0 +1,141 @@
+//! Which addresses hold code, and whether it can change without a system call.
+
+use alloc::vec::Vec;
+
+use crate::sys;
+
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(crate) struct Region {
+    pub start: u64,
+    pub end: u64,
+    /// Anonymous, shared or writable: each block compares its bytes before it runs.
+    pub volatile: bool,
+    /// Some of it has been translated.
+    pub used: bool,
+}
+
+impl Region {
+    pub(crate) fn contains(&self, address: u64) -> bool {
+        (self.start..self.end).contains(&address)
+    }
+}
+
+/// Sorted, and without overlaps.
+#[derive(Default)]
+pub(crate) struct Regions(Vec<Region>);
+
+impl Regions {
+    fn position(&self, address: u64) -> Option<usize> {
+        let index = self.0.partition_point(|region| region.end <= address);
+        self.0.get(index)?.contains(address).then_some(index)
+    }
+
+    /// The region that holds `pc`, which is about to be translated.
+    pub(crate) fn claim(&mut self, pc: u64) -> Option<Region> {
+        if self.position(pc).is_none() && !self.read_maps() && sys::peek::<u8>(pc).is_some() {
+            self.add(pc & !(sys::PAGE - 1), (pc | (sys::PAGE - 1)) + 1, true);
+        }
+        let index = self.position(pc)?;
+        self.0[index].used = true;
+        Some(self.0[index])
+    }
+
+    /// The range must be free. Volatile neighbours merge, as an instruction may lie across them.
+    pub(crate) fn add(&mut self, start: u64, end: u64, volatile: bool) {
+        let index = self.0.partition_point(|region| region.end <= start);
+        self.0.insert(index, Region { start, end, volatile, used: false });
+        self.0.dedup_by(|next, kept| {
+            let merge = kept.volatile && next.volatile && kept.end == next.start;
+            kept.end = if merge { next.end } else { kept.end };
+            merge
+        });
+    }
+
+    /// Returns the span of the stable regions whose translations this spoils. Each is spoilt whole, since its blocks
+    /// jump straight to one another.
+    pub(crate) fn remove(&mut self, start: u64, end: u64) -> Option<(u64, u64)> {
+        let first = self.0.partition_point(|region| region.end <= start);
+        let last = self.0.partition_point(|region| region.start < end);
+        if first >= last || start >= end {
+            return None;
+        }
+        let hit = &self.0[first..last];
+        let mut spoilt = hit.iter().filter(|region| region.used && !region.volatile);
+        let span = spoilt.next().map(|region| (region.start, spoilt.next_back().unwrap_or(region).end));
+        let remains =
+            [Region { end: start, used: false, ..hit[0] }, Region { start: end, used: false, ..hit[hit.len() - 1] }];
+        self.0.splice(first..last, remains.into_iter().filter(|region| region.start < region.end));
+        span
+    }
+
+    pub(crate) fn covers(&self, start: u64, end: u64) -> bool {
+        self.position(start).is_some_and(|index| end <= self.0[index].end)
+    }
+
+    /// Adds the executable mappings that we have not seen being made. False if /proc cannot be read.
+    pub(crate) fn read_maps(&mut self) -> bool {
+        let Some(text) = read_file(c"/proc/self/maps") else { return false };
+        for mut region in text.split(|&byte| byte == b'\n').filter_map(parse_mapping) {
+            while region.start < region.end {
+                let next = self.0.iter().find(|known| known.end > region.start);
+                let (gap_end, after) = next.map_or((region.end, region.end), |known| (known.start, known.end));
+                if region.start < gap_end {
+                    self.add(region.start, gap_end.min(region.end), region.volatile);
+                }
+                region.start = after;
+            }
+        }
+        true
+    }
+}
+
+fn parse_mapping(line: &[u8]) -> Option<Region> {
+    let mut fields = line.split(|&byte| byte == b' ').filter(|field| !field.is_empty());
+    let (start, end) = str::from_utf8(fields.next()?).ok()?.split_once('-')?;
+    let &[b'r', write, b'x', sharing] = fields.next()? else { return None };
+    let from_file = fields.nth(3).is_some_and(|name| name.starts_with(b"/") || name == b"[vdso]");
+    Some(Region {
+        start: u64::from_str_radix(start, 16).ok()?,
+        end: u64::from_str_radix(end, 16).ok()?,
+        volatile: write == b'w' || sharing == b's' || !from_file,
+        used: false,
+    })
+}
+
+fn read_file(path: &core::ffi::CStr) -> Option<Vec<u8>> {
+    const CLOSE_ON_EXEC: u64 = 0x8_0000;
+    let (mut text, mut buffer) = (Vec::new(), [0u8; 4096]);
+    // SAFETY: open, read into a local buffer, and close.
+    unsafe {
+        let file = u64::try_from(sys::syscall(2, [path.as_ptr() as u64, CLOSE_ON_EXEC])).ok()?;
+        while let count @ 1.. = sys::syscall(0, [file, buffer.as_mut_ptr() as u64, buffer.len() as u64]) {
+            text.extend_from_slice(&buffer[..count as usize]);
+        }
+        sys::syscall(3, [file]);
+    }
+    Some(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hole_spoils_the_whole_of_a_used_stable_region() {
+        let mut regions = Regions::default();
+        regions.add(0x1000, 0x9000, false);
+        assert_eq!(regions.remove(0x8000, 0xa000), None);
+        regions.claim(0x2000);
+        assert_eq!(regions.remove(0x4000, 0x5000), Some((0x1000, 0x8000)));
+        assert!(regions.covers(0x1000, 0x4000) && regions.covers(0x5000, 0x8000) && !regions.covers(0x4000, 0x4001));
+    }
+
+    #[test]
+    fn only_private_read_only_files_are_stable() {
+        let volatile = |line: &str| parse_mapping(line.as_bytes()).map(|region| region.volatile);
+        assert_eq!(volatile("1000-2000 r-xp 00000000 08:01 42   /usr/bin/a b"), Some(false));
+        assert_eq!(volatile("1000-2000 r-xs 00000000 08:01 42   /memfd:jit"), Some(true));
+        assert_eq!(volatile("1000-2000 r-xp 00000000 00:00 0"), Some(true));
+        assert_eq!(volatile("1000-2000 rw-p 00000000 00:00 0"), None);
+    }
+}

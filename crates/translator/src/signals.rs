@@ -1,0 +1,264 @@
+//! Signals. The kernel calls our handler, on our stack; the guest's handler sees the guest's own addresses.
+//!
+//! A fault is traced back to its instruction. Any other signal waits, while we single-step, until the guest is
+//! between two instructions, or until the host is done.
+
+use core::arch::{asm, naked_asm};
+use core::mem::offset_of;
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use crate::asm::{RAX, RDI, RDX, RSI, RSP};
+use crate::engine::{exclusive, owns, shared};
+use crate::marks::State;
+use crate::signal_frame::{Frame, Machine, SignalInfo};
+use crate::thread::{Thread, Word};
+use crate::{dispatch, sys, syscalls};
+
+const SIGILL: u64 = 4;
+const SIGTRAP: u64 = 5;
+const SIGBUS: u64 = 7;
+const SIGFPE: u64 = 8;
+const SIGSEGV: u64 = 11;
+const FAULTS: u64 = bit(SIGILL) | bit(SIGTRAP) | bit(SIGBUS) | bit(SIGFPE) | bit(SIGSEGV);
+/// The mask while a signal waits.
+pub(crate) const ALL_BUT_FAULTS: u64 = !FAULTS;
+
+const SA_SIGINFO: u64 = 4;
+const SA_RESTORER: u64 = 0x400_0000;
+const SA_ONSTACK: u64 = 0x800_0000;
+const SA_NODEFER: u64 = 0x4000_0000;
+const SA_RESETHAND: u64 = 0x8000_0000;
+const IGNORE: u64 = 1;
+
+const TRAP_FLAG: u64 = 0x100;
+const DIRECTION_FLAG: u64 = 0x400;
+
+const fn bit(signal: u64) -> u64 {
+    1 << (signal - 1)
+}
+
+/// Handler, flags, restorer and mask, as the kernel takes them.
+type Action = [u64; 4];
+
+/// What the guest asked for, by signal number.
+pub(crate) struct Actions([[AtomicU64; 4]; 65]);
+
+pub(crate) static PROCESS_ACTIONS: Actions = Actions::new();
+
+impl Actions {
+    pub(crate) const fn new() -> Self {
+        Self([const { [const { AtomicU64::new(0) }; 4] }; 65])
+    }
+
+    fn get(&self, signal: u64) -> Action {
+        self.0[signal as usize].each_ref().map(|word| word.load(Ordering::Acquire))
+    }
+
+    /// The handler goes last, so that whoever sees it also sees its restorer.
+    fn store(&self, signal: u64, action: Action) {
+        self.0[signal as usize].iter().zip(action).rev().for_each(|(word, value)| word.store(value, Ordering::Release));
+    }
+
+    pub(crate) fn copy_from(&self, other: &Self) {
+        (1..=64).for_each(|signal| self.store(signal, other.get(signal)));
+    }
+
+    fn set(&self, signal: u64, action: Action) -> i64 {
+        let [handler, flags, ..] = action;
+        let ours = [
+            handle as *const () as u64,
+            flags & !(SA_RESETHAND | SA_NODEFER) | SA_SIGINFO | SA_ONSTACK | SA_RESTORER,
+            restorer as *const () as u64,
+            u64::MAX,
+        ];
+        let old = self.get(signal);
+        self.store(signal, action);
+        let result = kernel_action(signal, if handler > IGNORE || signal == SIGTRAP { &ours } else { &action });
+        if result != 0 {
+            self.store(signal, old);
+        }
+        result
+    }
+
+    /// Stands in for `rt_sigaction`.
+    pub(crate) fn emulate(&self, [signal, new, old, mask_size, ..]: [u64; 6]) -> i64 {
+        const EFAULT: i64 = -14;
+        let signal = u64::from(signal as u32);
+        if !(1..=64).contains(&signal) || mask_size != 8 {
+            return -22;
+        }
+        let before = self.get(signal);
+        let result = if new == 0 { 0 } else { sys::peek(new).map_or(EFAULT, |action| self.set(signal, action)) };
+        if result == 0 && old != 0 { sys::poke(old, before).map_or(EFAULT, |()| 0) } else { result }
+    }
+}
+
+fn kernel_action(signal: u64, action: &Action) -> i64 {
+    // SAFETY: rt_sigaction reads one action.
+    unsafe { sys::syscall(13, [signal, action.as_ptr() as u64, 0, 8]) }
+}
+
+/// Wraps the handlers that were there before us.
+pub(crate) fn take_over_handlers() {
+    for signal in 1..=64 {
+        let mut action = [0; 4];
+        // SAFETY: rt_sigaction writes one action.
+        unsafe { sys::syscall(13, [signal, 0, action.as_mut_ptr() as u64, 8]) };
+        PROCESS_ACTIONS.store(signal, action);
+        if action[0] > IGNORE || signal == SIGTRAP {
+            PROCESS_ACTIONS.set(signal, action);
+        }
+    }
+}
+
+#[unsafe(naked)]
+extern "C" fn restorer() {
+    naked_asm!("mov rax, 15", "syscall")
+}
+
+extern "C" fn handle(signal: i32, info: &mut SignalInfo, machine: &mut Machine) {
+    let signal = signal as u64;
+    // SAFETY: the word is null or this thread's record.
+    let Some(thread) = (unsafe { (Word::Thread.get() as *mut Thread).as_mut() }) else {
+        return handle_untranslated(signal, info, machine);
+    };
+    let from_processor = FAULTS & bit(signal) != 0 && info[1] as i32 > 0;
+    let pending = thread.pending.load(Ordering::Relaxed);
+    if from_processor && signal != SIGTRAP {
+        return fault(thread, info, machine);
+    }
+    if !pending {
+        (thread.pending_info, thread.mask) = (*info, machine.mask);
+        thread.pending.store(true, Ordering::Relaxed);
+        machine.mask = ALL_BUT_FAULTS;
+    } else if !from_processor {
+        // Someone sent the number of a fault, which we cannot block for long.
+        machine.mask |= bit(signal) & !bit(SIGTRAP);
+        if signal != SIGTRAP {
+            sys::raise(signal);
+        }
+    }
+    advance(thread, machine);
+}
+
+/// A thread that started before us.
+fn handle_untranslated(signal: u64, info: &mut SignalInfo, machine: &mut Machine) {
+    let [handler, ..] = PROCESS_ACTIONS.get(signal);
+    if handler > IGNORE {
+        // SAFETY: the program registered this address as a handler.
+        let handler: extern "C" fn(i32, &mut SignalInfo, &mut Machine) = unsafe { core::mem::transmute(handler) };
+        handler(signal as i32, info, machine);
+    }
+}
+
+/// Delivers the waiting signal, or moves toward a place where it can be delivered.
+fn advance(thread: &mut Thread, machine: &mut Machine) {
+    let switch = shared().switch;
+    if (switch.committed..switch.end).contains(&machine.pc) {
+        (0..16).for_each(|register| *machine.register(register) = thread.registers.general[register as usize]);
+        (machine.flags, machine.pc) = (thread.registers.flags, Word::Resume.get());
+    }
+    machine.flags &= !TRAP_FLAG;
+    if thread.stray == Some(machine.pc) {
+        return deliver_pending(thread, machine);
+    }
+    if !owns(machine.pc) || machine.pc < switch.end {
+        return syscalls::interrupt(&mut machine.pc);
+    }
+    match exclusive(|engine| engine.marks.find(machine.pc)) {
+        Some((pc, State::Boundary)) => {
+            machine.pc = pc;
+            deliver_pending(thread, machine);
+        }
+        _ => machine.flags |= TRAP_FLAG,
+    }
+}
+
+fn fault(thread: &mut Thread, info: &mut SignalInfo, machine: &mut Machine) {
+    let signal = u64::from(info[0] as u32);
+    if machine.pc == &raw const sys::heapwarden_copy_fault as u64 {
+        machine.pc += 2;
+        return;
+    }
+    let switch = shared().switch;
+    if (switch.committed..switch.end).contains(&machine.pc) {
+        // The jump to an address that is not canonical faults before it leaves.
+        machine.pc = Word::Resume.get();
+    } else if owns(machine.pc) {
+        let (pc, state) = exclusive(|engine| engine.marks.find(machine.pc)).expect("the fault is in a trace");
+        if let State::Partial { spilled, pushed } = state {
+            spilled.into_iter().for_each(|register| *machine.register(register) = Word::Spill.get());
+            *machine.register(RSP) += u64::from(pushed);
+        }
+        machine.pc = pc;
+        if matches!(signal, SIGILL | SIGFPE) {
+            info[2] = pc;
+        }
+    } else if thread.stray != Some(machine.pc) {
+        // The host's own fault, or that of code that we lost track of. It comes again, and kills.
+        kernel_action(signal, &[0; 4]);
+        return;
+    }
+    machine.flags &= !TRAP_FLAG;
+    if thread.pending.load(Ordering::Relaxed) {
+        // The instruction faults again afterwards.
+        return deliver_pending(thread, machine);
+    }
+    deliver(thread, info, machine);
+}
+
+fn deliver_pending(thread: &mut Thread, machine: &mut Machine) {
+    thread.pending.store(false, Ordering::Relaxed);
+    machine.mask = thread.mask;
+    deliver(thread, &{ thread.pending_info }, machine);
+}
+
+/// Turns the return from our handler into a call of the guest's. `machine` holds the guest's own state.
+fn deliver(thread: &mut Thread, info: &SignalInfo, machine: &mut Machine) {
+    let signal = u64::from(info[0] as u32);
+    // SAFETY: a table outlives the threads that point to it.
+    let actions = unsafe { &*thread.actions };
+    let action @ [handler, flags, restorer, mask] = actions.get(signal);
+    if handler <= IGNORE {
+        if handler != IGNORE {
+            kernel_action(signal, &action);
+            sys::raise(signal);
+        }
+        machine.pc = dispatch::locate(thread, machine.pc, 0);
+        return;
+    }
+    if flags & SA_RESETHAND != 0 {
+        actions.set(signal, [0, flags, restorer, mask]);
+    }
+    let frame = machine.push_frame(info, restorer, &mut thread.guest_signal_stack, flags & SA_ONSTACK != 0);
+    *machine.register(RSP) = frame;
+    *machine.register(RDI) = signal;
+    *machine.register(RSI) = frame + offset_of!(Frame, info) as u64;
+    *machine.register(RDX) = frame + offset_of!(Frame, machine) as u64;
+    *machine.register(RAX) = 0;
+    machine.flags &= !DIRECTION_FLAG;
+    machine.mask |= mask | if flags & SA_NODEFER == 0 { bit(signal) } else { 0 };
+    // Without a saved state the kernel gives the handler fresh vector registers.
+    machine.vector_state = 0;
+    machine.pc = dispatch::locate(thread, handler, 0);
+}
+
+/// Blocks signals and returns the guest's mask, unless one is already waiting.
+pub(crate) fn hold(thread: &Thread) -> Option<u64> {
+    let mask = sys::swap_signal_mask(ALL_BUT_FAULTS);
+    (!thread.pending.load(Ordering::Relaxed)).then_some(mask)
+}
+
+/// Stands in for `rt_sigreturn`. Returns only if a signal must be delivered first.
+pub(crate) fn return_from_handler(thread: &mut Thread) {
+    if hold(thread).is_none() {
+        return;
+    }
+    // SAFETY: the guest says that a frame is here; if not, it crashes as it would have.
+    let machine = unsafe { &mut *(thread.registers.general[RSP as usize] as *mut Machine) };
+    _ = thread.guest_signal_stack.replace(machine.stack, *machine.register(RSP));
+    machine.stack = thread.signal_stack();
+    machine.pc = dispatch::locate(thread, machine.pc, 0);
+    // SAFETY: the kernel loads every register from the frame.
+    unsafe { asm!("mov rsp, {}", "syscall", in(reg) machine, in("rax") 15, options(noreturn)) }
+}

@@ -1,0 +1,241 @@
+//! Translating one trace: consecutive instructions, up to a jump or a return.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+
+use iced_x86::{Code, Decoder, DecoderError, DecoderOptions, FlowControl, Instruction, Mnemonic, Register};
+
+use crate::asm::{Condition, Forward, Mem, RAX, RCX};
+use crate::blocks::Entry;
+use crate::cache::Reason;
+use crate::engine::{self, Engine};
+use crate::liveness::Lookahead;
+use crate::marks::State;
+use crate::regions::Region;
+use crate::thread::Word;
+use crate::tool::{Context, Instrumenter, Step};
+
+const MAX_INSTRUCTIONS: usize = 96;
+/// A trace in another context than zero seldom gets far.
+const MAX_INSTRUCTIONS_IN_CONTEXT: usize = 24;
+const MAX_VOLATILE_BYTES: usize = 256;
+
+pub(crate) struct Builder<'a> {
+    pub engine: &'a mut Engine,
+    pub region: Region,
+    context: Context,
+    instrumenter: Option<Box<dyn Instrumenter>>,
+    /// Instructions of this trace that its own jumps lead to.
+    labels: Vec<u64>,
+    /// Jumps to labels that are still ahead.
+    waiting: Vec<(u64, Forward)>,
+}
+
+/// Translates the code at `pc`, at the end of the cache.
+pub(crate) fn translate(engine: &mut Engine, region: Region, pc: u64, context: Context) {
+    // SAFETY: regions are readable. Volatile bytes are copied at once, and each run compares them with the copy.
+    let mut bytes = unsafe { core::slice::from_raw_parts(pc as *const u8, (region.end - pc) as usize) };
+    let mut copy = [0; MAX_VOLATILE_BYTES];
+    if region.volatile {
+        let length = bytes.len().min(MAX_VOLATILE_BYTES);
+        copy[..length].copy_from_slice(&bytes[..length]);
+        bytes = &copy[..length];
+    }
+    let instrumenter = engine::shared().tool.instrumenter(pc, context);
+    let context = if instrumenter.is_some() { context } else { 0 };
+    let mut trace = core::mem::take(&mut engine.decoded);
+    let mut builder = Builder { engine, region, context, instrumenter, labels: Vec::new(), waiting: Vec::new() };
+    builder.decode(bytes, pc, &mut trace);
+    if region.volatile {
+        builder.verify(pc, &bytes[..trace.iter().map(Instruction::len).sum()]);
+    }
+    builder.emit(&trace, bytes);
+    engine.decoded = trace;
+}
+
+impl Builder<'_> {
+    fn is_plain(&self) -> bool {
+        self.context == 0 && !self.region.volatile
+    }
+
+    fn decode(&mut self, bytes: &[u8], start: u64, trace: &mut Vec<Instruction>) {
+        let mut decoder = Decoder::with_ip(64, bytes, start, DecoderOptions::NONE);
+        let limit = if self.context == 0 { MAX_INSTRUCTIONS } else { MAX_INSTRUCTIONS_IN_CONTEXT };
+        trace.clear();
+        while trace.len() < limit {
+            let instruction = decoder.decode();
+            let pc = instruction.ip();
+            let belongs_elsewhere = || {
+                decoder.last_error() == DecoderError::NoMoreBytes
+                    || self.is_plain() && self.engine.find(pc, 0, Entry::Plain).is_some()
+                    || engine::shared().tool.replacement(pc).is_some()
+            };
+            if pc != start && belongs_elsewhere() {
+                break;
+            }
+            trace.push(instruction);
+            let goes_on = match instruction.flow_control() {
+                FlowControl::Next => instruction.mnemonic() != Mnemonic::Cpuid,
+                FlowControl::ConditionalBranch => !self.region.volatile,
+                FlowControl::Call | FlowControl::IndirectCall => self.is_plain() && instruction.code() != Code::Syscall,
+                _ => false,
+            };
+            if !goes_on {
+                break;
+            }
+        }
+        if self.is_plain() {
+            let jumps = trace.iter().filter(|jump| jump.is_jcc_short_or_near() || jump.is_jmp_short_or_near());
+            let inside = |target: &u64| trace[1..].binary_search_by_key(target, Instruction::ip).is_ok();
+            self.labels = jumps.map(Instruction::near_branch_target).filter(inside).collect();
+        }
+    }
+
+    /// Leaves the block if the guest's bytes are no longer `bytes`.
+    fn verify(&mut self, pc: u64, bytes: &[u8]) {
+        let out = &mut self.engine.out;
+        let rewritten = out.exit_for(Reason::Rewritten, pc, self.context, 0);
+        out.resume_here(rewritten);
+        out.store(Word::Spill.operand(), RCX);
+        out.store(Word::Target.operand(), RAX);
+        out.save_flags();
+        out.constant(RCX, pc);
+        let size = 1 << bytes.len().clamp(1, 4).ilog2();
+        for offset in (0..bytes.len()).step_by(size).map(|offset| offset.min(bytes.len() - size)) {
+            let mut value = [0; 4];
+            value[..size].copy_from_slice(&bytes[offset..offset + size]);
+            out.compare_immediate(size as u32, Mem::at(RCX, offset as i32), u32::from_le_bytes(value));
+            out.jump(Some(Condition::NOT_EQUAL), rewritten.address());
+        }
+        out.restore_flags();
+        out.load(RAX, Word::Target.operand());
+        out.load(RCX, Word::Spill.operand());
+    }
+
+    fn emit(&mut self, trace: &[Instruction], bytes: &[u8]) {
+        let lookahead = Lookahead { trace, region: self.region };
+        let start = trace[0].ip();
+        for (index, instruction) in trace.iter().enumerate() {
+            let pc = instruction.ip();
+            if index > 0 && self.context != 0 && !self.instrumenter.as_ref().is_some_and(|tool| tool.has_context()) {
+                return self.jump(None, pc, 0);
+            }
+            // A call is translated once only, or returns would be predicted to go to the wrong pad.
+            let is_call = instruction.is_call_near() || instruction.is_call_near_indirect();
+            if index > 0 && self.is_plain() && (is_call || self.labels.contains(&pc)) {
+                self.label(pc);
+            }
+            self.mark(pc, State::Boundary);
+            if let Some(instrumenter) = &mut self.instrumenter {
+                instrumenter.before(&mut self.engine.out, &Step { instruction, lookahead: &lookahead, index });
+            }
+            if !self.instruction(instruction, &bytes[(pc - start) as usize..][..instruction.len()]) {
+                return;
+            }
+        }
+        let (next, context) = (trace[trace.len() - 1].next_ip(), self.context_now());
+        self.mark(next, State::Boundary);
+        self.jump(None, next, context);
+    }
+
+    fn label(&mut self, pc: u64) {
+        self.engine.remember(pc, 0, Entry::Plain, self.engine.out.here());
+        for (_, jump) in self.waiting.extract_if(.., |(target, _)| *target == pc) {
+            self.engine.out.bind(jump);
+        }
+        self.instrumenter.iter_mut().for_each(|instrumenter| instrumenter.join());
+    }
+
+    pub(crate) fn link_later(&mut self, condition: Option<Condition>, target: u64, context: Context) {
+        if self.labels.contains(&target) {
+            self.waiting.push((target, self.engine.out.jump_forward(condition)));
+        } else {
+            self.engine.out.jump_to_guest(condition, target, context);
+        }
+    }
+
+    pub(crate) fn mark(&mut self, pc: u64, state: State) {
+        self.engine.marks.add(self.engine.out.here(), pc, state);
+    }
+
+    fn context_now(&mut self) -> Context {
+        self.instrumenter.as_mut().filter(|_| self.context != 0).map_or(0, |instrumenter| instrumenter.context())
+    }
+
+    /// Returns whether control can reach what is emitted next.
+    fn instruction(&mut self, instruction: &Instruction, bytes: &[u8]) -> bool {
+        if instruction.flow_control() == FlowControl::Next {
+            self.copy(instruction, bytes);
+            return true;
+        }
+        let (context, target) = (self.context_now(), instruction.near_branch_target());
+        match instruction.code() {
+            code if code.is_jcc_short_or_near() => {
+                self.jump(Some(Condition(instruction.condition_code() as u8 - 1)), target, context);
+                return true;
+            }
+            code if code.is_jcx_short() || code.is_loop() || code.is_loopcc() => {
+                self.engine.out.bytes(&bytes[..bytes.len() - 1]);
+                self.engine.out.bytes(&[5]);
+                let not_taken = self.engine.out.jump_forward(None);
+                self.jump(None, target, context);
+                self.engine.out.bind(not_taken);
+                return true;
+            }
+            Code::Call_rel32_64 | Code::Call_rm64 => {
+                self.call(instruction, context);
+                if self.context == 0 {
+                    self.pad(instruction.next_ip());
+                    self.instrumenter.iter_mut().for_each(|instrumenter| instrumenter.join());
+                    return true;
+                }
+            }
+            code if code.is_jmp_short_or_near() => self.jump(None, target, context),
+            Code::Jmp_rm64 => self.indirect_jump(instruction, context),
+            Code::Retnq | Code::Retnq_imm16 => self.ret(instruction, context),
+            Code::Syscall => {
+                let exit = self.engine.out.exit_for(Reason::Syscall, instruction.ip(), 0, 0);
+                self.engine.out.jump(None, exit.address());
+                self.engine.out.resume_here(exit);
+                self.mark(instruction.next_ip(), State::Boundary);
+                self.jump(None, instruction.next_ip(), 0);
+            }
+            // A transaction may always abort.
+            Code::Xbegin_rel32 => {
+                self.engine.out.constant(RAX, 0);
+                self.jump(None, target, context);
+            }
+            Code::INVALID => self.engine.out.bytes(&[0x0f, 0x0b]),
+            code => {
+                if code.is_jmp_far_indirect()
+                    || code.is_call_far_indirect()
+                    || code.flow_control() == FlowControl::Return
+                {
+                    engine::shared().tool.lost_track("a far jump, call or return");
+                }
+                self.copy(instruction, bytes);
+                return true;
+            }
+        }
+        false
+    }
+
+    fn copy(&mut self, instruction: &Instruction, bytes: &[u8]) {
+        match instruction.mnemonic() {
+            Mnemonic::Nop | Mnemonic::Endbr64 => {}
+            Mnemonic::Wrgsbase => {
+                engine::shared().tool.lost_track("a write to the gs base, which is ignored");
+            }
+            _ if matches!(instruction.memory_base(), Register::RIP | Register::EIP) => {
+                self.copy_relative(instruction, bytes);
+            }
+            _ => {
+                // A signal cannot wait for every round of a string instruction, which is safe to start again.
+                if instruction.is_string_instruction() {
+                    self.mark(instruction.ip(), State::Boundary);
+                }
+                self.engine.out.bytes(bytes);
+            }
+        }
+    }
+}
