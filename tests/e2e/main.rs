@@ -1,0 +1,14 @@
+//! Runs the `heapwarden` executable on small programs with marked lines, and on real ones.
+
+mod cases;
+mod command_line;
+mod env;
+mod findings;
+mod guards;
+mod harness;
+mod invisibility;
+mod job_control;
+mod leaks;
+mod not_watched;
+mod real_programs;
+mod resilience;
