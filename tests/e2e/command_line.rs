@@ -80,7 +80,8 @@ fn descriptors_arguments_and_variables_are_inherited_unchanged() {
     assert_same_output("exec 7</dev/null", "ls /proc/self/fd");
     assert_same_output("", "ls -U /proc/self/fd <&- 2>&- | wc -l");
     assert_same_output("", "printf '[%s]' '' -q --json $'\\xff\\n' | od -c");
-    assert_same_output("export ODD=$'\\xfe=\\n'", "env -u _ -u LD_PRELOAD | grep -av ^HEAPWARDEN_ | od -c");
+    let few_variables = "export -n $(compgen -e); export PATH Z=1 ODD=$'\\xfe=\\n' A=2";
+    assert_same_output(few_variables, "env -u _ -u LD_PRELOAD | grep -av ^HEAPWARDEN_ | od -c");
     assert_same_output("echo 'echo no first line' > s; chmod +x s", "./s");
 }
 

@@ -158,7 +158,7 @@ fn any_bytes_in_the_segment_are_survived() {
         [0, u64::MAX, 1 << 63, u32::MAX.into(), random.u64(..20), random.u64(..)][random.usize(..6)]
     };
     let (mut findings, mut losses) = (0, 0);
-    for _ in 0..60 {
+    for _ in 0..200 {
         let (segment, mut collector) = session();
         // SAFETY: the range is the header and the four slots, all of which are atomics.
         let words: &[AtomicU64] =
@@ -189,7 +189,7 @@ fn any_bytes_in_the_segment_are_survived() {
         (findings, losses) = (findings + report.findings.len(), losses + report.losses.len());
     }
     assert!(
-        findings > 1000 && losses >= 60,
+        findings > 1000 && losses >= 200,
         "sense and nonsense both got through: {findings} findings, {losses} losses"
     );
 }

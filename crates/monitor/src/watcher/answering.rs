@@ -8,6 +8,9 @@ use crate::snapshots::{Archive, Asker, Request};
 use crate::{Hook, Periodic};
 
 const MAX_REQUESTS: usize = 16;
+/// Scans for a hook take one part in this many of the time, unless that leaves its figures too old.
+const HOOK_DUTY: u32 = 100;
+const LONGEST_HOOK_REST: Duration = Duration::from_secs(60);
 
 struct Timer {
     /// None for the archive.
@@ -83,7 +86,12 @@ impl Watcher {
             match request.asker {
                 Asker::Client(client) if report.processes.is_empty() => client.refuse("no watched process is running"),
                 Asker::Client(client) => client.answer(&report),
-                Asker::Hook(index) => self.hooks[index].snapshot(&report),
+                Asker::Hook(index) => {
+                    self.hooks[index].snapshot(&report);
+                    let rest = (request.asked.elapsed() * HOOK_DUTY).min(LONGEST_HOOK_REST);
+                    let timer = self.desk.timers.iter_mut().find(|timer| timer.hook == Some(index));
+                    timer.into_iter().for_each(|timer| timer.next = Instant::now() + timer.every.max(rest));
+                }
                 Asker::Archive => {
                     let pid =
                         self.collector.earliest.as_ref().map(|&(pid, _)| pid).filter(|_| !report.processes.is_empty());
