@@ -53,6 +53,8 @@ pub enum Event {
     },
     /// A return, as the load of its return address.
     Return(Access),
+    /// The stack pointer is here, so calls whose return addresses lie below it are over.
+    StackPointer(u64),
     Allocate {
         block: Block,
         zeroed: bool,

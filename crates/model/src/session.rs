@@ -95,7 +95,7 @@ impl Session {
         &self.log.bugs
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn feed(&mut self, event: &Event) {
         if self.reached_limit() {
             return;
@@ -110,6 +110,7 @@ impl Session {
                 self.stacks.leave(load.address);
                 self.access(load);
             }
+            Event::StackPointer(top) => self.stacks.leave(top.saturating_sub(1)),
             Event::Allocate { block, zeroed } => self.allocate(block, zeroed),
             Event::Resize(block) => self.resize(block),
             Event::Move { from, to } => self.copy(from, to),

@@ -11,6 +11,8 @@ use crate::Record;
 /// Processes that can be modelled at one time.
 pub const CHANNELS: usize = 64;
 pub const CAPACITY: u64 = 1 << 15;
+/// As a count of consumed records, leaves room for any ticket.
+const ABANDONED: u64 = 1 << 62;
 
 #[repr(C, align(4096))]
 pub struct Trace {
@@ -20,18 +22,40 @@ pub struct Trace {
     pub doorbell: AtomicU32,
     /// Processes that found no free channel.
     pub turned_away: AtomicU32,
-    /// Whether each channel is taken. The reader gives them back.
-    pub taken: [AtomicU32; CHANNELS],
+    /// Each channel's [`Owner`], or zero. The reader gives them back.
+    owners: [AtomicU32; CHANNELS],
+    /// For each channel in use, its image's sequence number in the session's protocol, plus one.
+    images: [AtomicU64; CHANNELS],
     pub channels: [Channel; CHANNELS],
 }
 
+#[derive(Clone, Copy)]
+pub enum Owner {
+    /// Starts with an empty heap.
+    NewImage = 1,
+    /// Claimed by its parent, whose [`Kind::Fork`](crate::Kind::Fork) tells the reader when to start on it.
+    ForkedChild,
+}
+
 impl Trace {
-    pub fn claim(&self) -> Option<usize> {
-        let free = self.taken.iter().position(|taken| taken.compare_exchange(0, 1, SeqCst, Relaxed).is_ok());
+    pub fn claim(&self, owner: Owner) -> Option<usize> {
+        let free = self.owners.iter().position(|it| it.compare_exchange(0, owner as u32, SeqCst, Relaxed).is_ok());
         if free.is_none() {
             self.turned_away.fetch_add(1, Relaxed);
         }
         free
+    }
+
+    pub fn is_taken_by_new_image(&self, index: usize) -> bool {
+        self.owners[index].load(SeqCst) == Owner::NewImage as u32
+    }
+
+    pub fn name_image(&self, index: usize, sequence: u64) {
+        self.images[index].store(sequence.wrapping_add(1), SeqCst);
+    }
+
+    pub fn channel_of(&self, sequence: u64) -> Option<usize> {
+        self.images.iter().position(|image| image.load(SeqCst) == sequence.wrapping_add(1))
     }
 
     /// Offers a channel again, once its writers are gone.
@@ -40,8 +64,9 @@ impl Trace {
         let used = channel.tickets.swap(0, Relaxed).min(CAPACITY) as usize;
         channel.cells[..used].iter().for_each(|cell| cell.stamp.store(0, Relaxed));
         channel.consumed.store(0, Relaxed);
-        channel.unwanted.store(0, Relaxed);
-        self.taken[index].store(0, SeqCst);
+        channel.threaded.store(0, Relaxed);
+        self.images[index].store(0, Relaxed);
+        self.owners[index].store(0, SeqCst);
     }
 }
 
@@ -57,12 +82,12 @@ pub struct Cell {
 pub struct Channel {
     /// The next ticket.
     pub tickets: AtomicU64,
+    /// Until this is set, tickets are taken without a bus lock.
+    pub threaded: AtomicU64,
     /// Keeps what the writers change and what the reader changes in different cache lines.
-    gap: [AtomicU64; 15],
+    gap: [AtomicU64; 14],
     /// Tickets below this have been read. Its low half is a futex.
     pub consumed: AtomicU64,
-    /// Set by the reader when it has seen enough.
-    pub unwanted: AtomicU32,
     /// Set by a writer before it sleeps on `consumed`.
     pub sleeping: AtomicU32,
     second_gap: [AtomicU64; 14],
@@ -75,7 +100,16 @@ impl Channel {
     }
 
     pub fn has_room_for(&self, ticket: u64) -> bool {
-        ticket < self.consumed.load(Acquire).wrapping_add(CAPACITY)
+        (ticket.wrapping_sub(self.consumed.load(Acquire)) as i64) < CAPACITY as i64
+    }
+
+    /// From now on writers never wait, and what they write is lost. Either side may decide so.
+    pub fn abandon(&self) {
+        self.consumed.store(ABANDONED, SeqCst);
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.consumed.load(SeqCst) == ABANDONED
     }
 
     pub fn fill(&self, ticket: u64, record: Record) {
@@ -128,7 +162,7 @@ impl<'a> Reader<'a> {
 
     /// Gives the cells that were read back to the writers. Returns whether any of them needs waking.
     pub fn make_room(&self) -> bool {
-        self.channel.consumed.store(self.next, SeqCst);
+        _ = self.channel.consumed.fetch_max(self.next, SeqCst);
         self.channel.sleeping.swap(0, SeqCst) != 0
     }
 }
@@ -141,9 +175,9 @@ mod tests {
         let cell = |_| Cell { operands: Default::default(), tag: 0.into(), stamp: 0.into() };
         Box::new(Channel {
             tickets: 0.into(),
+            threaded: 0.into(),
             gap: Default::default(),
             consumed: 0.into(),
-            unwanted: 0.into(),
             sleeping: 0.into(),
             second_gap: Default::default(),
             cells: core::array::from_fn(cell),

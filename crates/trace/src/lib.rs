@@ -8,7 +8,7 @@
 mod channel;
 mod record;
 
-pub use channel::{CAPACITY, CHANNELS, Cell, Channel, Reader, Trace};
+pub use channel::{CAPACITY, CHANNELS, Cell, Channel, Owner, Reader, Trace};
 pub use record::{Kind, Record};
 
 /// Holds the segment's id, a colon, and the value of [`Trace::token`].

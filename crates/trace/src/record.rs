@@ -4,17 +4,23 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Kind {
-    /// Address, instruction, size.
-    Read,
-    /// Address, instruction, size.
-    Write,
-    /// An update in place: address, instruction, size.
+    /// Address, instruction, and the stack pointer shifted left by 16 above the size.
+    Load,
+    /// As `Load`.
+    Store,
+    /// An update in place; as `Load`.
     Modify,
-    /// The return address's slot, and the instruction.
+    /// The store of a return address; as `Load`.
     Call,
-    /// The return address's slot, and the instruction.
+    /// The load of a return address; as `Load`.
     Return,
-    /// The heap's start and end, and the image's sequence number. Comes first.
+    /// Address, instruction (zero inside a function that we replace), size.
+    ReadRange,
+    /// As `ReadRange`.
+    WriteRange,
+    /// The stack pointer, ahead of a range.
+    Stack,
+    /// The heap's start and end. Comes first in a new image.
     Start,
     /// The channel that a child about to be forked goes on in.
     Fork,
@@ -35,52 +41,42 @@ pub enum Kind {
 }
 
 impl Kind {
-    const ALL: [Self; 15] = {
+    const ALL: [Self; 18] = {
         use Kind::*;
-        [
-            Read,
-            Write,
-            Modify,
-            Call,
-            Return,
-            Start,
-            Fork,
-            Frame,
-            Allocate,
-            AllocateZeroed,
-            Resize,
-            Move,
-            Free,
-            SystemCall,
-            ThreadExit,
-        ]
+        [Load, Store, Modify, Call, Return, ReadRange, WriteRange, Stack, Start, Fork, Frame, Allocate, AllocateZeroed, Resize, Move, Free, SystemCall, ThreadExit]
     };
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
     pub operands: [u64; 3],
-    /// From the low byte up: the kind, the instructions since the thread's last record, and the thread in two bytes.
+    /// The sum of the kind, [`Record::thread_tag`] and [`Record::instructions_tag`].
     pub tag: u32,
 }
 
 impl Record {
-    pub const fn tag(kind: Kind, instructions: u8, thread: u16) -> u32 {
-        kind as u32 | (instructions as u32) << 8 | (thread as u32) << 16
+    /// Threads whose numbers are 2,048 apart share a tag, which can only confuse their call stacks.
+    pub const fn thread_tag(number: u64) -> u32 {
+        (number as u32 & 0x7ff) << 5
+    }
+
+    /// The instructions since the thread's last record.
+    pub const fn instructions_tag(count: u32) -> u32 {
+        count << 16
     }
 
     #[inline]
     pub fn kind(&self) -> Option<Kind> {
-        Kind::ALL.get(self.tag as usize & 0xff).copied()
-    }
-
-    #[inline]
-    pub fn instructions(&self) -> u32 {
-        self.tag >> 8 & 0xff
+        Kind::ALL.get(self.tag as usize & 0x1f).copied()
     }
 
     #[inline]
     pub fn thread(&self) -> u32 {
+        self.tag >> 5 & 0x7ff
+    }
+
+    #[inline]
+    pub fn instructions(&self) -> u32 {
         self.tag >> 16
     }
 }
