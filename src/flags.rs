@@ -11,6 +11,10 @@ use heapwarden_protocol::{Features, GuardMode, MAX_FRAMES, OnError, Options};
 use heapwarden_report::{Report, check_writable};
 
 use crate::quantities;
+use crate::reporting::session::SessionFlags;
+
+/// Suppressions may name a caller far up the stack. LeakSanitizer records as many.
+const FRAMES_FOR_SUPPRESSIONS: usize = 30;
 
 /// For every subcommand that starts a program.
 #[derive(Args)]
@@ -43,10 +47,9 @@ pub struct WatchFlags {
     /// End the program at the first error
     #[arg(long)]
     pub halt: bool,
-    /// Frames to record for each stack
-    #[arg(long, value_name = "N", default_value_t = Options::DEFAULT.frames as u8)]
-    #[arg(value_parser = value_parser!(u8).range(1..=MAX_FRAMES as i64))]
-    pub frames: u8,
+    /// Frames to record for each stack [default: 8, or 30 with --suppressions]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=MAX_FRAMES as i64))]
+    pub frames: Option<u8>,
     /// Call memory stale once it has gone unused for this much CPU time; 0 turns the search off
     #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = quantities::duration)]
     pub stale_after: Duration,
@@ -62,6 +65,8 @@ pub struct WatchFlags {
     /// Keep the runtime library here, not in the user's cache
     #[arg(long, value_name = "DIR", env = "HEAPWARDEN_LIBRARY_DIR")]
     pub library_dir: Option<PathBuf>,
+    #[command(flatten)]
+    session: SessionFlags,
 }
 
 /// For `run` and `env`.
@@ -117,16 +122,23 @@ fn feature() -> impl TypedValueParser<Value = Features> {
 }
 
 impl WatchFlags {
+    /// For a session that begins later, as under `env`.
     pub fn settings(&self, mode: &'static str) -> Result<Settings> {
+        self.settings_for(mode, None)
+    }
+
+    fn settings_for(&self, mode: &'static str, program: Option<&str>) -> Result<Settings> {
+        let suppressing = !self.session.filter.suppressions.is_empty();
+        let usual_frames = if suppressing { FRAMES_FOR_SUPPRESSIONS } else { Options::DEFAULT.frames };
         let options = Options {
-            frames: self.frames.into(),
+            frames: self.frames.map_or(usual_frames, usize::from),
             on_error: if self.halt { OnError::Halt } else { OnError::Continue },
             seed: self.seed,
             stale_after_millis: self.stale_after.as_micros().div_ceil(1000) as u64,
             disabled: Features(self.disable.iter().fold(0, |bits, feature| bits | feature.0)),
             ..Options::DEFAULT
         };
-        Ok(Settings {
+        let mut settings = Settings {
             mode,
             options,
             quiet: false,
@@ -138,18 +150,21 @@ impl WatchFlags {
             periodic: None,
             notes: Vec::new(),
             hooks: Vec::new(),
-        })
+        };
+        self.session.join(&mut settings, program)?;
+        Ok(settings)
     }
 }
 
 impl LaunchFlags {
     pub fn settings(&self, mode: &'static str) -> Result<Settings> {
+        self.json.iter().try_for_each(|path| self.watch.session.filter.protect_from(path, "--json"))?;
         let mut settings = Settings {
             quiet: self.quiet,
             json: self.json.clone(),
             error_exit_code: self.error_exitcode,
             fail_on_stale: self.fail_on_stale,
-            ..self.watch.settings(mode)?
+            ..self.watch.settings_for(mode, Some(&self.command[0].to_string_lossy()))?
         };
         if self.pause {
             settings.options.on_error = OnError::Pause;

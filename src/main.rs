@@ -1,9 +1,11 @@
 //! The `heapwarden` command.
 
 mod commands;
+mod doctor;
 mod flags;
 mod launch;
 mod quantities;
+mod reporting;
 
 use std::io::Write;
 
@@ -25,8 +27,18 @@ enum Command {
     Run(commands::run::Args),
     /// Ask a running program what it is leaking now
     Leaks(commands::leaks::Args),
+    /// Render stored reports as text, HTML, SARIF, pprof or JSON, merging several into one
+    Report(commands::report::Args),
+    /// Show what is new, grown and fixed between two reports
+    Diff(commands::diff::Args),
     /// Print the variables that do `run` from a unit file or a container
     Env(commands::env::Args),
+    /// Say what this kernel and a given program allow, and how to get more
+    Doctor(commands::doctor::Args),
+    /// Print the manual page; read it with `heapwarden man | man -l -`
+    Man,
+    /// Print completions for a shell
+    Completions(commands::manual::CompletionArgs),
     /// Start the monitor for a directory; the runtime does this under `env`
     #[command(hide = true)]
     Monitor(commands::env::MonitorArgs),
@@ -37,6 +49,11 @@ fn main() {
         Command::Run(args) => commands::run::execute(args),
         Command::Leaks(args) => commands::leaks::execute(args),
         Command::Env(args) => commands::env::execute(args),
+        Command::Report(args) => commands::report::execute(args),
+        Command::Diff(args) => commands::diff::execute(args),
+        Command::Doctor(args) => commands::doctor::execute(args),
+        Command::Man => commands::manual::man(),
+        Command::Completions(args) => commands::manual::completions(args),
         Command::Monitor(args) => commands::env::monitor(args),
     };
     let status = outcome.unwrap_or_else(|error| {

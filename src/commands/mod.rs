@@ -1,5 +1,9 @@
 //! One module for each subcommand: its flags, as `Args`, and `execute`.
 
+pub mod diff;
+pub mod doctor;
 pub mod env;
 pub mod leaks;
+pub mod manual;
+pub mod report;
 pub mod run;

@@ -27,6 +27,7 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
 /// Answers until the process ends.
 pub struct Server {
     address: SocketAddr,
+    listener: Arc<TcpListener>,
     state: Arc<Mutex<State>>,
 }
 
@@ -38,8 +39,16 @@ struct State {
 
 impl Server {
     pub fn start(address: SocketAddr) -> io::Result<Self> {
-        let listener = TcpListener::bind(address)?;
-        let server = Self { address: listener.local_addr()?, state: Arc::default() };
+        Self::listen(Arc::new(TcpListener::bind(address)?))
+    }
+
+    /// Serves on the same socket after a fork, which leaves the threads behind and perhaps their lock taken.
+    pub fn restart(self) -> io::Result<Self> {
+        Self::listen(self.listener)
+    }
+
+    fn listen(listener: Arc<TcpListener>) -> io::Result<Self> {
+        let server = Self { address: listener.local_addr()?, listener: Arc::clone(&listener), state: Arc::default() };
         let state = Arc::clone(&server.state);
         background::spawn("metrics", move || accept(&listener, &state))?;
         Ok(server)

@@ -135,7 +135,8 @@ fn findings(report: &Report) -> String {
 
 fn holders(report: &Report) -> String {
     let row = |holder: &heapwarden_report::Holder| {
-        let (bytes, blocks) = (size(holder.bytes), number(holder.count));
+        let (bytes, blocks) =
+            (size(holder.bytes), if holder.count > 0 { number(holder.count) } else { "-".to_owned() });
         format!("<tr><td>{bytes}</td><td>{blocks}</td><td>{}</td></tr>\n", text(&describe::calls(&holder.allocated, 3)))
     };
     match report.holders.iter().take(MAX_HOLDERS).map(row).collect::<String>() {

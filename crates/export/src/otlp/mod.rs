@@ -5,15 +5,14 @@ mod config;
 mod encode;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 pub use config::Config;
 use heapwarden_report::{Finding, Report, host_name, stable_hash};
 
-use crate::background;
 use crate::protobuf::Message;
+use crate::{background, program_name};
 
 const MAX_QUEUED: usize = 2048;
 const MAX_BATCH: usize = 256;
@@ -24,8 +23,11 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 const CLOSING_TIME: Duration = Duration::from_millis(500);
 
 pub struct Exporter {
-    shared: Arc<Shared>,
-    collector: String,
+    config: Config,
+    /// The service's name, unless the variables give one. Nothing is sent before it is known.
+    program: Option<String>,
+    /// The sending thread's queue, from the first record until `flush`.
+    shared: Option<Arc<Shared>>,
     /// The amount last sent for each finding.
     sent: HashMap<u64, u64>,
 }
@@ -46,15 +48,10 @@ struct Queue {
 }
 
 impl Exporter {
-    /// `program` is the service's name unless the variables give one.
-    pub fn start(config: Config, program: &str) -> io::Result<Self> {
-        let mut resource = BTreeMap::from([("service.name".to_owned(), program.to_owned())]);
-        resource.extend(host_name().map(|host| ("host.name".to_owned(), host)));
-        resource.extend(config.resource.iter().cloned());
-        let exporter = Self { shared: Arc::default(), collector: config.request.origin(), sent: HashMap::new() };
-        let shared = Arc::clone(&exporter.shared);
-        background::spawn("otlp", move || shared.deliver(&config, &resource))?;
-        Ok(exporter)
+    /// Without `program`, the first report names it.
+    pub fn new(config: Config, program: Option<&str>) -> Self {
+        let program = program.and_then(|path| path.rsplit('/').next()).map(str::to_owned);
+        Self { config, program, shared: None, sent: HashMap::new() }
     }
 
     /// Queues a record when the finding is new, and again each time that it has doubled.
@@ -67,6 +64,7 @@ impl Exporter {
 
     /// Queues what is new in the report: findings, and what was not watched.
     pub fn report(&mut self, report: &Report) {
+        self.program.get_or_insert_with(|| program_name(report).unwrap_or("unknown_service").to_owned());
         report.findings.iter().for_each(|finding| self.finding(finding));
         for gap in report.gaps() {
             // Its counts change from one snapshot to the next, but it is the same gap.
@@ -75,23 +73,24 @@ impl Exporter {
         }
     }
 
-    /// Gives the collector a last moment. The error says what it did not get.
-    pub fn close(self) -> Result<(), String> {
-        let mut queue = self.shared.lock();
+    /// Gives the collector a last moment, and lets the thread end. The error says what the collector did not get.
+    pub fn flush(&mut self) -> Result<(), String> {
+        let Some(shared) = self.shared.take() else { return Ok(()) };
+        let mut queue = shared.lock();
         queue.closing = true;
-        self.shared.changed.notify_all();
-        let waited = self.shared.changed.wait_timeout_while(queue, CLOSING_TIME, |queue| !queue.records.is_empty());
+        shared.changed.notify_all();
+        let waited = shared.changed.wait_timeout_while(queue, CLOSING_TIME, |queue| !queue.records.is_empty());
+        let collector = self.config.request.origin();
         let (queue, _) = waited.unwrap_or_else(PoisonError::into_inner);
         let cause = queue.last_error.as_deref().unwrap_or("it did not answer in time");
         match queue.dropped + queue.records.len() {
             0 => Ok(()),
-            lost => {
-                Err(format!("the OTLP collector {} did not confirm {lost} of our records: {cause}", self.collector))
-            }
+            lost => Err(format!("the OTLP collector {collector} did not confirm {lost} of our records: {cause}")),
         }
     }
 
     fn offer(&mut self, key: u64, amount: u64, record: impl FnOnce() -> Message) {
+        let Some(program) = &self.program else { return };
         if self.sent.get(&key).is_some_and(|&before| amount / 2 < before) {
             return;
         }
@@ -99,10 +98,11 @@ impl Exporter {
             self.sent.clear();
         }
         self.sent.insert(key, amount);
-        let mut queue = self.shared.lock();
+        let shared = self.shared.get_or_insert_with(|| Shared::start(self.config.clone(), program));
+        let mut queue = shared.lock();
         if queue.records.len() < MAX_QUEUED {
             queue.records.push_back(record());
-            self.shared.changed.notify_all();
+            shared.changed.notify_all();
         } else {
             queue.dropped += 1;
             queue.last_error.get_or_insert_with(|| "they came faster than it took them".to_owned());
@@ -111,6 +111,18 @@ impl Exporter {
 }
 
 impl Shared {
+    fn start(config: Config, program: &str) -> Arc<Self> {
+        let mut resource = BTreeMap::from([("service.name".to_owned(), program.to_owned())]);
+        resource.extend(host_name().map(|host| ("host.name".to_owned(), host)));
+        resource.extend(config.resource.iter().cloned());
+        let shared = Arc::<Self>::default();
+        let sender = Arc::clone(&shared);
+        if let Err(error) = background::spawn("otlp", move || sender.deliver(&config, &resource)) {
+            shared.lock().last_error = Some(format!("cannot start a thread: {error}"));
+        }
+        shared
+    }
+
     fn lock(&self) -> MutexGuard<'_, Queue> {
         self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -50,7 +50,9 @@ impl Renderer {
         let mut out = self.paint(Style::Strong, "The sites that held the most memory:") + "\n";
         for holder in report.holders.iter().take(MAX_HOLDERS) {
             let site = describe::calls(&holder.allocated, 3);
-            out += &format!("{:>12} in {}: {}\n", size(holder.bytes), counted(holder.count, "block"), escape(&site));
+            let blocks =
+                if holder.count > 0 { format!(" in {}", counted(holder.count, "block")) } else { String::new() };
+            out += &format!("{:>12}{blocks}  {}\n", size(holder.bytes), escape(&site));
         }
         out + "\n"
     }

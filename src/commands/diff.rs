@@ -1,0 +1,48 @@
+//! `heapwarden diff`
+
+use std::path::PathBuf;
+
+use heapwarden_monitor::{Error, Result, Status};
+use heapwarden_suppress::Suppressions;
+
+use crate::reporting::filter::percent;
+use crate::reporting::inputs::InputFlags;
+use crate::reporting::output::OutputFlags;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The earlier report, or a directory of reports
+    old: PathBuf,
+    /// The later one
+    new: PathBuf,
+    /// Growth that is still accepted, in percent
+    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = percent)]
+    tolerance: f64,
+    /// Exit with N when something is new or has grown, or less was watched than before
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    error_exitcode: u8,
+    /// Hide the findings that this Valgrind or LeakSanitizer file names; may be repeated
+    #[arg(long, value_name = "FILE")]
+    suppressions: Vec<PathBuf>,
+    #[command(flatten)]
+    output: OutputFlags,
+    #[command(flatten)]
+    input: InputFlags,
+}
+
+pub fn execute(args: Args) -> Result<Status> {
+    let paths = [args.old, args.new];
+    args.output.check(&paths)?;
+    let suppressions = Suppressions::load(&args.suppressions).map_err(Error::new)?;
+    let mut loader = args.input.loader()?;
+    let (mut old, mut new) = (loader.load(&paths[..1])?, loader.load(&paths[1..])?);
+    suppressions.apply(&mut old);
+    suppressions.apply(&mut new);
+    new.fixed = new.subtract(&old, args.tolerance);
+    let saw_less = new.saw_less_than(&old);
+    if saw_less {
+        new.notes.push("the later run was watched less fully than the earlier one, so it cannot pass".to_owned());
+    }
+    args.output.write(&new)?;
+    Ok(Status::Code(if saw_less || !new.findings.is_empty() { args.error_exitcode } else { 0 }))
+}

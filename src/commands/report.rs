@@ -1,0 +1,43 @@
+//! `heapwarden report`
+
+use std::path::PathBuf;
+
+use heapwarden_monitor::{Result, Status};
+use heapwarden_report::Kind;
+
+use crate::reporting::filter::FilterFlags;
+use crate::reporting::inputs::InputFlags;
+use crate::reporting::output::OutputFlags;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// JSON reports, or directories of them; several are merged by fingerprint
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    output: OutputFlags,
+    /// Exit with N when there is a finding, or a program was not watched or results were lost
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
+    error_exitcode: Option<u8>,
+    /// Let stale memory count for --error-exitcode
+    #[arg(long, requires = "error_exitcode")]
+    fail_on_stale: bool,
+    #[command(flatten)]
+    filter: FilterFlags,
+    #[command(flatten)]
+    input: InputFlags,
+}
+
+pub fn execute(args: Args) -> Result<Status> {
+    args.output.check(&args.files)?;
+    args.output.output.iter().try_for_each(|path| args.filter.protect_from(path, "--output"))?;
+    let mut loader = args.input.loader()?;
+    let filter = args.filter.load(&mut loader, "report")?;
+    let mut report = loader.load(&args.files)?;
+    filter.apply(&mut report);
+    args.output.write(&report)?;
+    filter.write_suppressions(&report)?;
+    let found = report.findings.iter().any(|finding| args.fail_on_stale || finding.kind != Kind::Stale);
+    let missed = report.coverage().unwatched > 0 || !report.losses.is_empty();
+    Ok(Status::Code(args.error_exitcode.filter(|_| found || missed).unwrap_or(0)))
+}
