@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -10,7 +11,7 @@ use object::{LittleEndian, Object, ObjectSection, ReadCache};
 use rustix::fs::{Mode, OFlags};
 
 /// A larger section is treated as absent.
-const MAX_SECTION_BYTES: u64 = 2 << 30;
+pub(crate) const MAX_SECTION_BYTES: u64 = 2 << 30;
 
 pub(crate) type Parsed<'a> = ElfFile64<'a, LittleEndian, &'a ReadCache<&'a File>>;
 
@@ -51,6 +52,11 @@ impl Elf {
 
     pub fn file(&self) -> &File {
         &self.file
+    }
+
+    /// The same file, with a position of its own.
+    pub fn reopen(&self) -> Option<File> {
+        open_regular(Path::new(&format!("/proc/self/fd/{}", self.file.as_raw_fd())))
     }
 
     /// Parses the file for the length of `read`; what was read from disk is dropped afterwards.

@@ -11,6 +11,7 @@ mod elf;
 mod module;
 mod program;
 mod table;
+mod units;
 
 use std::collections::HashMap;
 use std::path::PathBuf;

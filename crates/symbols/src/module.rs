@@ -14,7 +14,7 @@ pub(crate) struct Module {
     files: Vec<Elf>,
     supplement: Option<Elf>,
     table: OnceCell<Table>,
-    dwarf: OnceCell<Option<Dwarf>>,
+    dwarf: Option<Option<Dwarf>>,
 }
 
 impl Module {
@@ -28,25 +28,20 @@ impl Module {
         };
         let files: Vec<Elf> = debug.into_iter().chain(binary).collect();
         let supplement = files.first().and_then(|debug| debug_file::supplement(debug, debug_dirs));
-        Self { files, supplement, table: OnceCell::new(), dwarf: OnceCell::new() }
+        Self { files, supplement, table: OnceCell::new(), dwarf: None }
     }
 
-    pub fn locate(&self, address: u64) -> Vec<Location> {
+    pub fn locate(&mut self, address: u64) -> Vec<Location> {
         // A decoder that panics on damaged input must not take the report with it.
         let mut found =
-            catch_unwind(AssertUnwindSafe(|| Some(self.dwarf()?.locate(address)))).ok().flatten().unwrap_or_default();
+            catch_unwind(AssertUnwindSafe(|| self.locate_in_dwarf(address))).ok().flatten().unwrap_or_default();
         if found.is_empty() {
             found.push(Location::default());
         }
-        if let Some(location) = found.last_mut().filter(|outermost| outermost.symbol.is_none())
+        if let Some(outermost) = found.last_mut().filter(|outermost| outermost.symbol.is_none())
             && let Some(symbol) = self.table().function(address)
         {
-            // gcc gives static C++ functions and lambdas no linkage name, but their symbols have the full one.
-            let name = demangle(symbol);
-            if location.function.is_none() || symbol.starts_with("_Z") && name != symbol {
-                location.function = Some(name.split(" [clone ").next().unwrap_or(&name).to_owned());
-                location.symbol = (name != symbol).then(|| symbol.to_owned());
-            }
+            improve_name(outermost, symbol);
         }
         found.retain(|location| *location != Location::default());
         found
@@ -60,9 +55,32 @@ impl Module {
         self.table.get_or_init(|| Table::read(&self.files.iter().collect::<Vec<_>>()))
     }
 
-    fn dwarf(&self) -> Option<&Dwarf> {
-        let read = || Dwarf::read(self.files.iter().find(|file| file.has_dwarf)?, self.supplement.as_ref());
-        self.dwarf.get_or_init(|| catch_unwind(AssertUnwindSafe(read)).ok().flatten()).as_ref()
+    fn locate_in_dwarf(&mut self, address: u64) -> Option<Vec<Location>> {
+        let debug = self.files.iter().find(|file| file.has_dwarf)?;
+        let dwarf = self.dwarf.get_or_insert_with(|| Dwarf::read(debug)).as_mut()?;
+        Some(dwarf.locate(address, debug, self.supplement.as_ref()))
+    }
+}
+
+/// The symbol table has the full names of gcc's static C++ functions and lambdas, which have no linkage name, and the
+/// public names of libc's, which DWARF knows as `__GI___strdup`.
+fn improve_name(location: &mut Location, symbol: &str) {
+    let name = demangle(symbol);
+    let mangled = symbol.starts_with("_Z") || symbol.starts_with("_R");
+    if mangled && name != symbol {
+        location.function = name.split(" [clone ").next().map(str::to_owned);
+        location.symbol = Some(symbol.to_owned());
+    } else if location
+        .function
+        .as_ref()
+        .is_none_or(|function| function.starts_with("__") || function.starts_with("_IO_"))
+    {
+        // Suffixes such as `.cold` and `.isra.0` are the optimiser's, but Go's names have dots of their own.
+        let end = [".cold", ".isra.", ".part.", ".constprop.", ".lto_priv."]
+            .iter()
+            .filter_map(|suffix| name.find(suffix))
+            .min();
+        location.function = Some(name[..end.unwrap_or(name.len())].to_owned());
     }
 }
 

@@ -63,6 +63,7 @@ impl Built {
 #[test]
 fn every_dwarf_version_and_compression() {
     Built::new("-gdwarf-4").assert_lines_are_known();
+    Built::new("-flto").assert_lines_are_known();
     let built = Built::new("-gdwarf-5");
     built.assert_lines_are_known();
     for method in ["zlib", "zlib-gnu", "zstd"] {
