@@ -97,6 +97,11 @@ impl Engine {
         self.blocks.insert(pc, context, entry, (code - self.out.start) as u32);
     }
 
+    /// The executable mapping that holds `pc`.
+    pub fn mapping(&mut self, pc: u64) -> Option<core::ops::Range<u64>> {
+        self.regions.claim(pc).map(|region| region.start..region.end)
+    }
+
     /// Where the code for `pc` comes from; none if it is not executable.
     fn source(&mut self, pc: u64) -> Option<(u64, Region)> {
         let pc = shared().tool.replacement(pc).unwrap_or(pc);

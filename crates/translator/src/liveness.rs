@@ -25,9 +25,9 @@ fn overwritten(instruction: &Instruction) -> u32 {
 }
 
 impl Lookahead<'_> {
-    pub(crate) fn flags_live(&self, index: usize) -> bool {
+    pub(crate) fn flags_live(&self, index: usize, pc: u64) -> bool {
         let mut budget = BUDGET;
-        self.reads(&self.trace[index..], self.trace[index].ip(), ARITHMETIC, &mut budget, &|| self.passes_flags(index))
+        self.reads(&self.trace[index..], pc, ARITHMETIC, &mut budget, &|| self.passes_flags(index))
     }
 
     /// The ABI lets calls and returns spoil the flags, but hand-written code does pass them. It shows by computing

@@ -11,28 +11,21 @@ fn decode(bytes: &[u8]) -> Instruction {
     Decoder::new(64, bytes, DecoderOptions::NONE).decode()
 }
 
-/// Where the 32-bit displacement starts. Only an immediate can follow it.
-fn displacement_offset(instruction: &Instruction, bytes: &[u8]) -> usize {
-    use iced_x86::OpKind::*;
-    let immediate = match instruction.op_kind(instruction.op_count() - 1) {
-        Immediate8 | Immediate8to16 | Immediate8to32 | Immediate8to64 => 1,
-        Immediate16 => 2,
-        Immediate32 | Immediate32to64 => 4,
-        // A fourth register hides in an immediate byte.
-        _ => usize::from(instruction.op_count() == 4),
-    };
-    bytes.len() - 4 - immediate
+fn displacement_offset(bytes: &[u8]) -> usize {
+    let mut decoder = Decoder::new(64, bytes, DecoderOptions::NONE);
+    let instruction = decoder.decode();
+    decoder.get_constant_offsets(&instruction).displacement_offset()
 }
 
 impl Builder<'_> {
     pub(crate) fn copy_relative(&mut self, instruction: &Instruction, bytes: &[u8]) {
         let target = instruction.ip_rel_memory_address();
-        let offset = displacement_offset(instruction, bytes);
-        let (head, modrm, tail) = (&bytes[..offset - 1], bytes[offset - 1], &bytes[offset + 4..]);
         let out = &mut self.engine.out;
         if instruction.code() == Code::Lea_r64_m {
             return out.constant(general(instruction.op0_register()).expect("a general register"), target);
         }
+        let offset = displacement_offset(bytes);
+        let (head, modrm, tail) = (&bytes[..offset - 1], bytes[offset - 1], &bytes[offset + 4..]);
         if let Ok(distance) = i32::try_from(target.wrapping_sub(out.here() + bytes.len() as u64) as i64) {
             out.bytes(&bytes[..offset]);
             out.imm32(distance as u32);

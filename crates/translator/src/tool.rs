@@ -21,7 +21,12 @@ pub struct Step<'a> {
 impl Step<'_> {
     /// Whether code placed before the instruction must preserve the arithmetic flags.
     pub fn flags_live(&self) -> bool {
-        self.lookahead.flags_live(self.index)
+        self.lookahead.flags_live(self.index, self.instruction.ip())
+    }
+
+    /// Whether the flags may be read after the instruction, which must not be a branch.
+    pub fn flags_live_after(&self) -> bool {
+        self.lookahead.flags_live(self.index + 1, self.instruction.next_ip())
     }
 }
 
