@@ -17,7 +17,7 @@ pub struct Merger {
     totals: Merged,
     findings: Vec<Slot>,
     /// Indices into `findings`.
-    by_site: HashMap<(u64, Vec<u64>), usize>,
+    by_site: HashMap<(u64, Site), usize>,
     by_names: HashMap<u64, Vec<usize>>,
     holders: BTreeMap<(u64, Vec<u64>), Holder>,
     added: u64,
@@ -42,7 +42,7 @@ impl Merger {
             finding.reports.get_or_insert(1);
             let names = names_hash(&finding);
             let site = Site::of(&[finding.identifying_stack(), &finding.stacks.at]);
-            match self.by_site.get(&(names, site.positions.clone())) {
+            match self.by_site.get(&(names, site.clone())) {
                 Some(&index) => self.fold(index, &site, finding),
                 None => unplaced.push((site, names, finding)),
             }
@@ -74,7 +74,7 @@ impl Merger {
 
     /// A site that we have not seen is an old one in a new build if one with the same functions is still unclaimed.
     fn place(&mut self, names: u64, site: Site, finding: Finding) {
-        let key = (names, site.positions.clone());
+        let key = (names, site.clone());
         let siblings = self.by_names.entry(names).or_default();
         let is_unclaimed = |index: &&usize| {
             let slot = &self.findings[**index];

@@ -38,7 +38,7 @@ impl Renderer {
         if groups.len() > MAX_ROWS {
             out += &format!("and {} smaller groups; --json saves them all\n", groups.len() - MAX_ROWS);
         }
-        out + "\n"
+        out
     }
 }
 
