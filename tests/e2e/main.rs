@@ -11,4 +11,5 @@ mod job_control;
 mod leaks;
 mod not_watched;
 mod real_programs;
+mod reports;
 mod resilience;
