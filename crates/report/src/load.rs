@@ -43,6 +43,11 @@ impl Report {
         struct Versioned {
             format: u64,
         }
+        // JSON in UTF-16 has zero bytes. A character cut off at the end is a truncation, which parsing reports.
+        if let Some(damage) = str::from_utf8(bytes).err().filter(|e| e.error_len().is_some() && !bytes.contains(&0)) {
+            let line = bytes[..damage.valid_up_to()].split(|&byte| byte == b'\n').count();
+            return Err(format!("line {line} is not UTF-8; it is compressed, damaged or in another encoding"));
+        }
         let text = decode_text(bytes)?;
         let parsed = serde_json::from_str::<Self>(&text);
         // A newer format need not parse as ours, and its number is the better explanation.

@@ -17,6 +17,9 @@ const OTHER_SANITIZERS: &str = "interceptor_name interceptor_via_fun interceptor
 const OTHER_MEMCHECK_KINDS: &str = "Overlap User CoreMem Mempool FishyValue ReallocZero BadAlign BadSize \
                                     SizeMismatch AlignMismatch CoreError FdBadClose FdNotClosed FdBadUse";
 
+/// Harmless in a comment or a name, but such a pattern would silently match nothing.
+const NOT_UTF8: &str = "this pattern is not UTF-8; save the file as UTF-8";
+
 pub fn rules(text: &str) -> Result<Vec<Rule>, Fault> {
     let text = text.replace("\r\n", "\n");
     // Files joined with `cat` have byte-order marks in the middle.
@@ -45,6 +48,7 @@ pub fn rules(text: &str) -> Result<Vec<Rule>, Fault> {
 fn sanitizer_rule(line: &str) -> Result<Option<Rule>, String> {
     match line.split_once(':').map(|(kind, pattern)| (kind.trim(), pattern.trim())) {
         Some(("leak", "")) => Err("`leak:` needs a function, file or library after it".to_owned()),
+        Some(("leak", pattern)) if pattern.contains(char::REPLACEMENT_CHARACTER) => Err(NOT_UTF8.to_owned()),
         Some(("leak", pattern)) => {
             Ok(Some(Rule { name: format!("leak:{pattern}"), test: Test::Anywhere(Template::new(pattern)) }))
         }
@@ -128,6 +132,7 @@ fn leak_kinds(list: &str) -> Result<LeakKinds, String> {
 
 fn frame(line: &str) -> Result<FramePattern, String> {
     match line.split_once(':').map(|(kind, pattern)| (kind.trim(), pattern.trim())) {
+        _ if line.contains(char::REPLACEMENT_CHARACTER) => Err(NOT_UTF8.to_owned()),
         None if line == "..." => Ok(FramePattern::Any),
         Some(("fun", name)) if !name.is_empty() => Ok(FramePattern::Function(name.to_owned())),
         Some(("obj", path)) if !path.is_empty() => Ok(FramePattern::Object(path.to_owned())),

@@ -161,6 +161,7 @@ fn a_malformed_file_gets_its_line_and_the_cause() {
         let error = parse(text.as_bytes()).err().expect(text);
         assert!(error.starts_with(&format!("my.supp:{line}: ")) && error.contains(cause), "{error}");
     }
+    assert!(parse(b"# caf\xe9\nleak:caf\xe9").err().unwrap().starts_with("my.supp:2: "));
 }
 
 #[test]

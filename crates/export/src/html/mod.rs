@@ -78,14 +78,18 @@ fn header(report: &Report) -> String {
     let words = report.mode.iter().cloned().chain(report.command.iter().map(|word| shell_word(word)));
     let host = report.host.as_ref().map(|host| format!(" on {host}")).unwrap_or_default();
     let of = |wanted: &'static str| report.findings.iter().filter(move |finding| tone(&finding.kind) == wanted);
-    let wasted = |wanted| size(sum(of(wanted).map(|finding| finding.bytes)));
     let coverage = report.coverage();
-    let leaked = if coverage.scanned == 0 && of("leak").count() == 0 { "unknown".to_owned() } else { wasted("leak") };
+    // Where nobody looked, zero would be a claim.
+    let figure = |wanted, looked: u64| match of(wanted).count() {
+        0 if looked == 0 => "unknown".to_owned(),
+        count if wanted == "error" => number(count as u64),
+        _ => size(sum(of(wanted).map(|finding| finding.bytes))),
+    };
     let processes = format!("{} of {}", number(coverage.watched), number(sum([coverage.watched, coverage.unwatched])));
     let figures = [
-        ("error", "errors", number(of("error").count() as u64)),
-        ("leak", "leaked", leaked),
-        ("stale", "stale", wasted("stale")),
+        ("error", "errors", figure("error", coverage.watched)),
+        ("leak", "leaked", figure("leak", coverage.scanned)),
+        ("stale", "stale", figure("stale", report.aging.iter().count() as u64)),
         ("", "processes watched", processes),
     ]
     .map(|(tone, name, value)| format!("<div class=\"{tone}\"><dt>{name}</dt><dd>{value}</dd></div>"));

@@ -50,6 +50,8 @@ fn a_bad_file_is_named_with_the_cause() {
         fs::write(&path, text).unwrap();
         assert_refused(cause);
     }
+    fs::write(&path, b"{\n\"host\": \"caf\xe9\"}").unwrap();
+    assert_refused("line 2 is not UTF-8");
     File::create(&path).unwrap().set_len(MAX_REPORT_BYTES + 1).unwrap();
     assert_refused("too large");
 }
