@@ -10,7 +10,7 @@ use crate::thread::Word;
 use crate::tool::Context;
 use crate::{engine, sys};
 
-pub(crate) const CACHE_BYTES: u64 = 640 << 20;
+pub const CACHE_BYTES: u64 = 640 << 20;
 const HOT_BYTES: u64 = 384 << 20;
 const CONSTANT_BYTES: u64 = 16 << 20;
 

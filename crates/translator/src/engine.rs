@@ -37,9 +37,13 @@ pub fn exclusive<R>(work: impl FnOnce(&mut Engine) -> R) -> R {
     shared().engine.with(work)
 }
 
-/// Whether the address lies in the code cache.
-pub fn owns(address: u64) -> bool {
-    address.wrapping_sub(shared().cache) < CACHE_BYTES
+/// Empty until [`install`] has succeeded.
+pub fn cache_range() -> core::ops::Range<u64> {
+    if SHARED.load(Ordering::Acquire).is_null() { 0..0 } else { shared().cache..shared().cache + CACHE_BYTES }
+}
+
+pub(crate) fn owns(address: u64) -> bool {
+    cache_range().contains(&address)
 }
 
 /// Prepares the process for [`crate::enter`]. On failure, says why and leaves the program as it was.
@@ -95,11 +99,6 @@ impl Engine {
 
     pub(crate) fn remember(&mut self, pc: u64, context: Context, entry: Entry, code: u64) {
         self.blocks.insert(pc, context, entry, (code - self.out.start) as u32);
-    }
-
-    /// The executable mapping that holds `pc`.
-    pub fn mapping(&mut self, pc: u64) -> Option<core::ops::Range<u64>> {
-        self.regions.claim(pc).map(|region| region.start..region.end)
     }
 
     /// Where the code for `pc` comes from; none if it is not executable.

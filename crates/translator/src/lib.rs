@@ -31,8 +31,8 @@ mod thread;
 mod tool;
 mod trace;
 
-pub use cache::{Emitter, Exit, TABLE_BYTES};
-pub use engine::{Engine, exclusive, install, owns};
+pub use cache::{CACHE_BYTES, Emitter, Exit, TABLE_BYTES};
+pub use engine::{Engine, cache_range, exclusive, install};
 pub use iced_x86;
 pub use switch::{enter, leave};
 pub use thread::{Registers, TOOL_WORDS, Thread, set_tool_word, tool_word, tool_word_operand};

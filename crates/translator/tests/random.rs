@@ -78,7 +78,7 @@ impl Generator {
             let reserved = info.used_registers().iter().any(|used| match used.register().full_register() {
                 Register::RSP => true,
                 Register::R15 => used.access() != OpAccess::Read,
-                _ => false,
+                other => other.is_mm(),
             });
             let misaligned = instruction.memory_size().size() == 16 && !matches!(bytes[2], 0x10 | 0x11);
             let transactional =
@@ -98,12 +98,12 @@ impl Generator {
     }
 
     /// Emits `opcode` with a distance that leads past `body`.
-    fn over(&mut self, opcode: &[u8], bias: usize, body: impl FnOnce(&mut Self)) {
+    fn over(&mut self, opcode: &[u8], body: impl FnOnce(&mut Self)) {
         self.code.extend(opcode);
         let field = self.code.len();
         self.code.extend([0; 4]);
         body(self);
-        let distance = (self.code.len() - field - 4 + bias) as u32;
+        let distance = (self.code.len() - field - 4) as u32;
         self.code[field..field + 4].copy_from_slice(&distance.to_le_bytes());
     }
 
@@ -113,10 +113,10 @@ impl Generator {
             match if depth > 2 || self.code.len() > 0x3000 { 99 } else { self.below(20) } {
                 0..3 => {
                     let condition = 0x80 | self.below(16) as u8;
-                    self.over(&[0x0f, condition], 0, inner);
+                    self.over(&[0x0f, condition], inner);
                 }
-                3 => self.over(&[0xe3, 0x05, 0xe9], 0, inner), // jrcxz into the body
-                4 => self.over(&[0x48, 0x8d, 0x0d], 0, |generator| {
+                3 => self.over(&[0xe3, 0x05, 0xe9], inner), // jrcxz into the body
+                4 => self.over(&[0x48, 0x8d, 0x0d], |generator| {
                     generator.code.extend([0xff, 0xe1]); // jmp rcx
                     inner(generator);
                 }),
@@ -136,7 +136,7 @@ impl Generator {
 
     fn subroutine(&mut self, depth: u32) {
         let (start, returns_flags) = (self.code.len() + 5, self.below(2) == 0);
-        self.over(&[0xe9], 0, |generator| {
+        self.over(&[0xe9], |generator| {
             generator.set_flags();
             generator.sequence(depth + 1);
             generator.set_flags();
@@ -219,7 +219,10 @@ fn random_programs_behave_the_same_when_translated() {
         let address = bases[seed as usize % 3] + seed * 0x8000;
         load(address, &program(seed), !seed.is_multiple_of(4));
         let native = run(address, seed, false);
-        assert!(run(address, seed, true) == native, "seed {seed} differs when it is first translated");
-        assert!(run(address, seed, true) == native, "seed {seed} differs once it is linked");
+        for round in ["first translated", "linked"] {
+            let translated = run(address, seed, true);
+            let difference = native.iter().zip(translated).position(|(&native, translated)| native != translated);
+            assert_eq!(difference, None, "seed {seed} leaves other data when {round}: {:02x?}", program(seed));
+        }
     }
 }
