@@ -8,7 +8,7 @@ import json
 import random
 from pathlib import Path
 
-from common import MIB, Broken, heading, heapwarden, load, measure, parser, row, scratch_folder
+from common import MIB, Broken, heading, heapwarden, measure, parser, row, scratch_folder
 
 SITES, BUILDS, LEAKS, FRAMES = 500, 5, 20, 8
 
@@ -48,7 +48,7 @@ def main() -> None:
             write_reports(folder, range(written, count))
             written = count
             cost = measure([heapwarden(), "report", folder, "-o", merged], scratch)
-            findings = load(merged)["findings"]
+            findings = json.loads(merged.read_text())["findings"]
             if len(findings) > SITES or sum(finding["count"] for finding in findings) != count * LEAKS:
                 raise Broken("the merged report has the wrong totals")
             size = sum(file.stat().st_size for file in folder.iterdir())
