@@ -11,8 +11,12 @@ pub(crate) enum Entry {
     Plain,
     /// Reached by a real `call`, whose return address it drops.
     Called,
-    /// The jump field of the pad that follows a call: see [`crate::branches`].
+    /// What follows a call: see [`crate::branches`]. In place of a context, whether it keeps the flags.
     Pad,
+    /// The field of the pad's jump down the chain.
+    PadField,
+    /// The entry by which a return address is in its table now.
+    Listed,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -35,12 +39,12 @@ impl Blocks {
     }
 
     fn tag(context: Context, entry: Entry) -> u32 {
-        u32::from(context) << 2 | entry as u32
+        u32::from(context) << 3 | entry as u32
     }
 
     /// Neighbouring instructions get neighbouring slots, since translation asks about each in turn.
     fn position(&self, pc: u64, tag: u32) -> usize {
-        let group = ((pc >> 6) + (u64::from(tag >> 2) << 40)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 36;
+        let group = ((pc >> 6) + (u64::from(tag >> 3) << 40)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 36;
         let mask = self.slots.len() - 1;
         let mut position = (group + (pc & 63) / 4) as usize & mask;
         while self.slots[position].code != 0 && (self.slots[position].pc, self.slots[position].tag) != (pc, tag) {
@@ -60,8 +64,9 @@ impl Blocks {
         self.put(Slot { pc, tag: Self::tag(context, entry), code });
     }
 
-    pub(crate) fn retain(&mut self, keep: impl Fn(u64) -> bool) {
-        self.rebuild(self.slots.len(), keep);
+    /// Drops the blocks of a range, and forgets what the tables held.
+    pub(crate) fn remove(&mut self, start: u64, end: u64) {
+        self.rebuild(self.slots.len(), |slot| !(start..end).contains(&slot.pc) && slot.tag & 7 != Entry::Listed as u32);
     }
 
     fn put(&mut self, slot: Slot) {
@@ -70,9 +75,9 @@ impl Blocks {
         self.slots[position] = slot;
     }
 
-    fn rebuild(&mut self, size: usize, keep: impl Fn(u64) -> bool) {
+    fn rebuild(&mut self, size: usize, keep: impl Fn(&Slot) -> bool) {
         let old = core::mem::replace(&mut self.slots, vec![Slot::default(); size]);
         self.used = 0;
-        old.into_iter().filter(|slot| slot.code != 0 && keep(slot.pc)).for_each(|slot| self.put(slot));
+        old.into_iter().filter(|slot| slot.code != 0 && keep(slot)).for_each(|slot| self.put(slot));
     }
 }

@@ -1,9 +1,10 @@
-//! Calls, returns and indirect jumps. None of these sequences changes the flags.
+//! Calls, returns and indirect jumps.
 //!
 //! A call pushes the guest's return address and then makes a real `call`, whose own return address the callee's entry
 //! drops. A return looks the guest's address up in a table and makes a real `ret` to what it finds: normally the *pad*
 //! right after the call, so the processor's return predictor is right. Table entries check the address, and pass a
-//! stranger on down their chain.
+//! stranger on down their chain. The check is quicker if it may spoil the flags, so a chain keeps them only when one
+//! of its targets may need them.
 
 use iced_x86::Instruction;
 
@@ -18,12 +19,6 @@ use crate::trace::Builder;
 /// Where a return keeps `rcx`: the callee's frame is dead by then.
 pub(crate) const RETURN_SPILL: i32 = -16;
 
-/// From the start of a table entry to the field of its jump down the chain.
-pub(crate) fn chain_field_offset(table: Table, key: u64) -> u64 {
-    let load = if table == Table::Return { 4 } else { 9 };
-    load + if i32::try_from(key).is_ok() { 10 } else { 23 }
-}
-
 /// The hash of a target that carries a context.
 pub(crate) fn carried_hash(pc: u64, context: Context) -> u64 {
     pc.wrapping_add(u64::from(context) * 37)
@@ -31,36 +26,45 @@ pub(crate) fn carried_hash(pc: u64, context: Context) -> u64 {
 
 impl Emitter {
     /// The entry of `table` for `key`. Falls through with the guest's registers, except that a call's entry leaves
-    /// the real return address on the stack.
-    pub(crate) fn table_entry(&mut self, table: Table, key: u64, next: u64) {
+    /// the real return address on the stack. Returns the field of its jump to `next`.
+    pub(crate) fn table_entry(&mut self, table: Table, key: u64, next: u64, keeps_flags: bool) -> u64 {
         let subtract = |out: &mut Self, value: i32| {
             out.bytes(&[0x48, 0x8d, 0x89]); // lea rcx, [rcx + imm32]
             out.imm32(value as u32);
         };
-        let start = self.here();
-        self.load(RCX, if table == Table::Return { Mem::at(RSP, 0) } else { Word::Target.operand() });
-        let low = (key as i32).wrapping_neg();
-        subtract(self, low);
-        if i32::try_from(key).is_err() {
-            self.rotate_right(RCX, 32);
-            subtract(self, ((key.wrapping_add(low as u64) >> 32) as i32).wrapping_neg());
+        let target = if table == Table::Return { Mem::at(RSP, 0) } else { Word::Target.operand() };
+        let short = i32::try_from(key).is_ok();
+        if keeps_flags {
+            self.load(RCX, target);
+            let low = (key as i32).wrapping_neg();
+            subtract(self, low);
+            if !short {
+                self.rotate_right(RCX, 32);
+                subtract(self, ((key.wrapping_add(low as u64) >> 32) as i32).wrapping_neg());
+            }
+            self.bytes(&[0xe3, 5]); // jrcxz
+        } else if short {
+            self.compare_immediate(8, target, key as u32);
+        } else {
+            self.constant(RCX, key);
+            self.op(8, &[0x3b], RCX, target); // cmp
         }
-        self.bytes(&[0xe3, 5]); // jrcxz
-        self.jump(None, next);
-        debug_assert_eq!(self.here() - 4 - start, chain_field_offset(table, key));
+        self.jump((!keeps_flags).then_some(Condition::NOT_EQUAL), next);
+        let field = self.here() - 4;
         if table == Table::Return {
             self.load(RCX, Mem::at(RSP, RETURN_SPILL));
             self.drop_word();
         } else {
             self.load(RCX, Word::Spill.operand());
         }
+        field
     }
 
     pub(crate) fn drop_word(&mut self) {
         self.lea(RSP, Mem::at(RSP, 8));
     }
 
-    fn push_constant(&mut self, value: u64) {
+    pub(crate) fn push_constant(&mut self, value: u64) {
         if i32::try_from(value).is_ok() {
             self.bytes(&[0x68]);
             self.imm32(value as u32);
@@ -118,7 +122,7 @@ impl Builder<'_> {
         self.engine.out.jump_through_table(context);
     }
 
-    pub(crate) fn call(&mut self, instruction: &Instruction, context: Context) {
+    pub(crate) fn call(&mut self, instruction: &Instruction, context: Context, flags_live: bool) {
         let (pc, target) = (instruction.ip(), instruction.near_branch_target());
         if instruction.is_call_near() && self.links_to(target) {
             self.engine.out.push_constant(instruction.next_ip());
@@ -139,26 +143,29 @@ impl Builder<'_> {
         } else {
             self.load_destination(instruction, RCX);
         }
-        let slot = self.engine.out.look_up(Table::Call, context);
+        let slot = self.engine.out.look_up(if flags_live { Table::Jump } else { Table::Call }, context);
         self.mark(pc, State::Partial { spilled: Some(RCX), pushed: 0 });
         self.engine.out.push_constant(instruction.next_ip());
         self.mark(pc, State::Partial { spilled: Some(RCX), pushed: 8 });
         let out = &mut self.engine.out;
-        if context == 0 {
-            out.op(4, &[0xff], 2, slot);
-        } else {
-            // A call over one byte, to keep the return predictor's stack level.
-            out.bytes(&[0xe8, 1, 0, 0, 0, 0xcc]);
-            out.drop_word();
-            out.op(4, &[0xff], 4, slot);
+        if context == 0 && !flags_live {
+            return out.op(4, &[0xff], 2, slot);
         }
+        let over = out.jump_forward(None);
+        let callee = out.here();
+        out.drop_word();
+        out.op(4, &[0xff], 4, slot);
+        out.bind(over);
+        out.bytes(&[0xe8]);
+        out.relative(callee);
     }
 
     /// The pad joins its table when a return first misses it.
-    pub(crate) fn pad(&mut self, return_address: u64) {
-        let start = self.engine.out.here();
-        self.engine.remember(return_address, 0, Entry::Pad, start);
-        self.engine.out.table_entry(Table::Return, return_address, start);
+    pub(crate) fn pad(&mut self, return_address: u64, flags_live: bool) {
+        let (start, keeps_flags) = (self.engine.out.here(), self.engine.chain_keeps_flags(return_address, flags_live));
+        let field = self.engine.out.table_entry(Table::Return, return_address, start, keeps_flags);
+        self.engine.remember(return_address, keeps_flags.into(), Entry::Pad, start);
+        self.engine.remember(return_address, keeps_flags.into(), Entry::PadField, field);
     }
 
     pub(crate) fn ret(&mut self, instruction: &Instruction, context: Context) {

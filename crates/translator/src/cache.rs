@@ -15,7 +15,12 @@ const HOT_BYTES: u64 = 384 << 20;
 const CONSTANT_BYTES: u64 = 16 << 20;
 
 /// The translator needs this much writable memory just below the `gs` base.
-pub const TABLE_BYTES: u64 = 2 << 20;
+pub const TABLE_BYTES: u64 = 4 << 20;
+
+/// The tables lie in the last whole huge page of that memory.
+pub(crate) fn tables_end(gs_base: u64) -> u64 {
+    gs_base & !(TABLE_BYTES / 2 - 1)
+}
 
 /// The hashed tables of indirect branches. A slot leads to a chain of entries, each of which checks the target.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,7 +41,9 @@ impl Table {
     }
 
     fn offset(self) -> i32 {
-        -Self::ALL[..=self as usize].iter().map(|table| 8 << table.bits().1).sum::<i32>()
+        let gs_base = engine::shared().gs_base;
+        let below_end: i32 = Self::ALL[..=self as usize].iter().map(|table| 8 << table.bits().1).sum();
+        -((gs_base - tables_end(gs_base)) as i32) - below_end
     }
 
     pub(crate) fn slots(self) -> &'static [AtomicU64] {
@@ -59,6 +66,8 @@ pub(crate) enum Reason {
     Miss(Table),
     /// The guest has rewritten the code of the block that starts at `resume`.
     Rewritten,
+    /// The guard of a call through the global offset table has failed.
+    Import,
     Syscall,
     Tool,
 }
@@ -199,6 +208,17 @@ impl Emitter {
         }
     }
 
+    /// Takes back the last instruction if it is a plain jump to `exit`, so that the next block follows on directly.
+    pub(crate) fn retract_jump(&mut self, exit: &Exit) {
+        let field = self.start + u64::from(exit.branch.load(Ordering::Relaxed));
+        // SAFETY: the opcode before a field of ours.
+        if !self.threaded && field + 4 == self.here() && unsafe { ((field - 1) as *const u8).read() } == 0xe9 {
+            exit.branch.store(0, Ordering::Relaxed);
+            // SAFETY: the rest of the hot part, from an instruction that no thread is running.
+            self.hot = unsafe { Asm::new(field - 1, self.start + HOT_BYTES) };
+        }
+    }
+
     /// Replaces the instruction at `address`, which is aligned to eight bytes and at least as long.
     pub(crate) fn overwrite_with_jump(&mut self, address: u64, target: u64) {
         let jump = 0xe9 | u64::from(target.wrapping_sub(address + 5) as u32) << 8;
@@ -210,11 +230,15 @@ impl Emitter {
     pub(crate) fn retarget(&mut self, field: u64, target: u64) -> bool {
         let safe = !self.threaded || field % 32 <= 28;
         if safe {
-            let distance = target.wrapping_sub(field + 4) as u32;
-            // SAFETY: one store, to a field in the cache.
-            unsafe { asm!("mov [{}], {:e}", in(reg) field, in(reg) distance, options(nostack)) };
+            self.set_field(field, target);
         }
         safe
+    }
+
+    pub(crate) fn set_field(&mut self, field: u64, target: u64) {
+        let distance = target.wrapping_sub(field + 4) as u32;
+        // SAFETY: one store, to a field in the cache.
+        unsafe { asm!("mov [{}], {:e}", in(reg) field, in(reg) distance, options(nostack)) };
     }
 
     /// Turns the hash in `rcx` into the operand of its slot, leaving the flags alone.

@@ -4,9 +4,9 @@ use crate::asm::{RAX, RCX, RSP};
 use crate::branches::RETURN_SPILL;
 use crate::cache::{Exit, Reason, Table};
 use crate::engine::{exclusive, shared};
-use crate::syscalls;
 use crate::thread::{Thread, Word};
 use crate::tool::{Context, Next};
+use crate::{imports, syscalls};
 
 /// Where the guest goes to run `pc`.
 pub(crate) fn locate(thread: &mut Thread, pc: u64, context: Context) -> u64 {
@@ -33,6 +33,7 @@ pub(crate) extern "C" fn handle_exit(thread: &mut Thread) {
             undo_verification(thread);
             exclusive(|engine| engine.retranslate(exit)).unwrap_or_else(|| stray(thread, exit.pc))
         }
+        Reason::Import => exclusive(|engine| imports::bind(engine, exit, thread.registers.general[11])),
         Reason::Syscall => syscalls::perform(thread, exit),
         Reason::Tool => match shared().tool.on_exit(thread, exit) {
             Next::Resume => exit.resume_address(),
@@ -47,7 +48,7 @@ fn missed_return(thread: &mut Thread) -> u64 {
     let top = general[RSP as usize] as *const u64;
     // SAFETY: the return sequence has just read the one and written the other.
     let (pc, rcx) = unsafe { (top.read_unaligned(), top.byte_offset(RETURN_SPILL as isize).read_unaligned()) };
-    exclusive(|engine| engine.add_target(Table::Return, pc, 0)).unwrap_or_else(|| {
+    exclusive(|engine| engine.add_return(pc)).unwrap_or_else(|| {
         thread.registers.general[RCX as usize] = rcx;
         thread.registers.general[RSP as usize] += 8;
         stray(thread, pc)

@@ -1,21 +1,22 @@
 //! The state that all threads share, and finding or making the translation of an address.
 
 use alloc::boxed::Box;
+use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
 use iced_x86::Instruction;
 
 use crate::blocks::{Blocks, Entry};
-use crate::branches::{carried_hash, chain_field_offset};
-use crate::cache::{CACHE_BYTES, Emitter, Exit, Reason, TABLE_BYTES, Table};
+use crate::branches::carried_hash;
+use crate::cache::{CACHE_BYTES, Emitter, Exit, Reason, TABLE_BYTES, Table, tables_end};
 use crate::marks::Marks;
 use crate::regions::{Region, Regions};
 use crate::switch::Switch;
 use crate::sys::{self, Lock};
 use crate::thread::Threads;
 use crate::tool::{Context, Tool};
-use crate::{signals, switch, syscalls, trace};
+use crate::{imports, signals, switch, syscalls, trace};
 
 pub(crate) struct Shared {
     pub tool: &'static dyn Tool,
@@ -67,11 +68,12 @@ pub unsafe fn install(tool: &'static dyn Tool, gs_base: u64) -> Result<(), &'sta
     if sys::failed(unsafe { sys::syscall(158, [ARCH_SET_GS, gs_base]) }) {
         return Err("the gs base cannot be set");
     }
-    sys::prefer_huge_pages(gs_base - TABLE_BYTES, TABLE_BYTES);
+    sys::prefer_huge_pages(tables_end(gs_base) - TABLE_BYTES / 2, TABLE_BYTES / 2);
     let misses = Table::ALL.map(|table| out.exit_for(Reason::Miss(table), 0, 0, 0).address());
     let (cache, switch) = (out.start, out.switch);
-    let (marks, threads) = Default::default();
-    let engine = Engine { out, blocks: Blocks::new(), marks, regions, threads, misses, decoded: Vec::new() };
+    let (marks, threads, careful_chains, bindings, decoded) = Default::default();
+    let engine =
+        Engine { out, blocks: Blocks::new(), marks, regions, threads, misses, careful_chains, bindings, decoded };
     let shared = Shared { tool, gs_base, cache, switch, engine: Lock::new(engine) };
     SHARED.store(Box::leak(Box::new(shared)), Ordering::Release);
     exclusive(Engine::clear_tables);
@@ -88,6 +90,10 @@ pub struct Engine {
     pub(crate) threads: Threads,
     /// The ends of the chains.
     misses: [u64; 4],
+    /// The slots of the return table whose chains keep the flags.
+    careful_chains: BTreeSet<usize>,
+    /// The guards of calls that go straight into another mapping.
+    pub(crate) bindings: Vec<u64>,
     /// A buffer for the trace being translated.
     pub(crate) decoded: Vec<Instruction>,
 }
@@ -142,51 +148,63 @@ impl Engine {
     /// Points a direct jump or call at its target for good, and returns the target's plain entry.
     pub(crate) fn link(&mut self, exit: &Exit) -> Option<u64> {
         let (pc, context) = (exit.pc, exit.context);
-        let (entry, plain) = match (exit.reason, self.find(pc, context, Entry::Called)) {
-            (Reason::Jump, _) => self.plain(pc, context).map(|code| (code, code))?,
-            (_, Some(called)) => (called, self.plain(pc, context)?),
-            (_, None) => self.with_prologue(pc, context, |engine| engine.call_prologue(pc, context))?,
+        let code = match (exit.reason, self.find(pc, context, Entry::Plain)) {
+            (Reason::Call, _) => self.called(pc, context)?,
+            (_, Some(code)) => code,
+            (_, None) => {
+                let source = self.source(pc)?;
+                self.out.retract_jump(exit);
+                self.translate(pc, context, source)
+            }
         };
-        self.out.divert(exit, entry);
-        Some(plain)
+        self.out.divert(exit, code);
+        self.find(pc, context, Entry::Plain)
     }
 
-    /// Adds a target to the head of its chain. Returns its plain entry; for a return, its table entry.
+    /// The entry that a real `call` can go to.
+    pub(crate) fn called(&mut self, pc: u64, context: Context) -> Option<u64> {
+        self.find(pc, context, Entry::Called)
+            .or_else(|| Some(self.with_prologue(pc, context, |engine| engine.call_prologue(pc, context))?.0))
+    }
+
+    /// Adds a target to the head of its chain, and returns its plain entry.
     pub(crate) fn add_target(&mut self, table: Table, pc: u64, context: Context) -> Option<u64> {
         let slot = table.slot(carried_hash(pc, context));
-        let next = slot.load(Ordering::Relaxed);
-        if let Some(pad) = self.find(pc, 0, Entry::Pad).filter(|_| table == Table::Return) {
-            let field = pad + chain_field_offset(table, pc);
-            if self.chain_holds(next, pad) {
-                return Some(pad);
-            }
-            if self.out.retarget(field, next) {
-                slot.store(pad, Ordering::Release);
-                return Some(pad);
-            }
-        }
         let (entry, plain) = self.with_prologue(pc, context, |engine| {
-            engine.out.table_entry(table, pc | u64::from(context) << 48, next);
+            let key = pc | u64::from(context) << 48;
+            engine.out.table_entry(table, key, slot.load(Ordering::Relaxed), table != Table::Call);
             if table == Table::Call {
                 engine.call_prologue(pc, context);
             }
         })?;
         slot.store(entry, Ordering::Release);
-        Some(if table == Table::Return { entry } else { plain })
+        Some(plain)
     }
 
-    /// Two threads can miss the same pad at once, and adding it twice would close the chain into a loop.
-    fn chain_holds(&self, mut entry: u64, pad: u64) -> bool {
-        while entry != pad && entry != self.misses[Table::Return as usize] {
-            // SAFETY: a chain holds only entries that `table_entry` wrote.
-            entry = unsafe {
-                let short = entry + chain_field_offset(Table::Return, 0);
-                let is_short = ((short - 3) as *const u8).read() == 0xe3;
-                let field = if is_short { short } else { entry + chain_field_offset(Table::Return, 1 << 40) };
-                (field + 4).wrapping_add((field as *const i32).read_unaligned() as u64)
-            };
+    /// Adds a return address to the head of its chain, unless another thread just has, and returns its entry.
+    pub(crate) fn add_return(&mut self, pc: u64) -> Option<u64> {
+        let (slot, keeps_flags) = (Table::Return.slot(pc), self.chain_keeps_flags(pc, false));
+        if let Some(entry) = self.find(pc, keeps_flags.into(), Entry::Listed) {
+            return Some(entry);
         }
-        entry == pad
+        let next = slot.load(Ordering::Relaxed);
+        let pad = self.find(pc, keeps_flags.into(), Entry::Pad).zip(self.find(pc, keeps_flags.into(), Entry::PadField));
+        let entry = match pad.filter(|&(_, field)| self.out.retarget(field, next)) {
+            Some((pad, _)) => pad,
+            None => self.with_prologue(pc, 0, |engine| _ = engine.out.table_entry(Table::Return, pc, next, true))?.0,
+        };
+        slot.store(entry, Ordering::Release);
+        self.remember(pc, keeps_flags.into(), Entry::Listed, entry);
+        Some(entry)
+    }
+
+    /// Whether the chain of a return address keeps the flags. If `needed`, it does from now on.
+    pub(crate) fn chain_keeps_flags(&mut self, pc: u64, needed: bool) -> bool {
+        let slot = Table::Return.slot(pc);
+        if needed && self.careful_chains.insert(core::ptr::from_ref(slot).addr()) {
+            slot.store(self.misses[Table::Return as usize], Ordering::Release);
+        }
+        self.careful_chains.contains(&core::ptr::from_ref(slot).addr())
     }
 
     /// Replaces a volatile block whose bytes have changed.
@@ -202,7 +220,8 @@ impl Engine {
 
     /// Drops the translations of a range. A thread leaves them at its next return or indirect branch.
     pub fn forget(&mut self, start: u64, end: u64) {
-        self.blocks.retain(|pc| !(start..end).contains(&pc));
+        self.blocks.remove(start, end);
+        self.bindings.drain(..).for_each(imports::unbind);
         self.clear_tables();
     }
 

@@ -17,6 +17,7 @@ mod branches;
 mod cache;
 mod dispatch;
 mod engine;
+mod imports;
 mod liveness;
 mod marks;
 mod regions;

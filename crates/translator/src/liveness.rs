@@ -1,6 +1,6 @@
 //! Whether the guest still needs its arithmetic flags.
 
-use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic, OpKind, RflagsBits};
+use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, RflagsBits};
 
 use crate::regions::Region;
 
@@ -81,11 +81,6 @@ impl Lookahead<'_> {
 
     fn decode(&self, pc: u64, budget: &mut u32) -> Option<Instruction> {
         *budget = budget.checked_sub(1)?;
-        if self.region.volatile || !self.region.contains(pc) {
-            return None;
-        }
-        // SAFETY: a stable region is readable and does not change.
-        let bytes = unsafe { core::slice::from_raw_parts(pc as *const u8, (self.region.end - pc).min(15) as usize) };
-        Some(Decoder::with_ip(64, bytes, pc, DecoderOptions::NONE).decode())
+        self.region.decode(pc)
     }
 }

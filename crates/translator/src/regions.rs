@@ -2,6 +2,8 @@
 
 use alloc::vec::Vec;
 
+use iced_x86::{Decoder, DecoderOptions, Instruction};
+
 use crate::sys;
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -17,6 +19,16 @@ pub(crate) struct Region {
 impl Region {
     pub(crate) fn contains(&self, address: u64) -> bool {
         (self.start..self.end).contains(&address)
+    }
+
+    /// The instruction at `pc`, if it is here and cannot change.
+    pub(crate) fn decode(&self, pc: u64) -> Option<Instruction> {
+        if self.volatile || !self.contains(pc) {
+            return None;
+        }
+        // SAFETY: a stable region is readable and does not change.
+        let bytes = unsafe { core::slice::from_raw_parts(pc as *const u8, (self.end - pc).min(15) as usize) };
+        Some(Decoder::with_ip(64, bytes, pc, DecoderOptions::NONE).decode())
     }
 }
 

@@ -24,7 +24,7 @@ impl Step<'_> {
         self.lookahead.flags_live(self.index, self.instruction.ip())
     }
 
-    /// Whether the flags may be read after the instruction, which must not be a branch.
+    /// Whether the flags may be read at the next instruction in memory.
     pub fn flags_live_after(&self) -> bool {
         self.lookahead.flags_live(self.index + 1, self.instruction.next_ip())
     }

@@ -44,7 +44,7 @@ pub(crate) fn translate(engine: &mut Engine, region: Region, pc: u64, context: C
     let instrumenter = engine::shared().tool.instrumenter(pc, context);
     let context = if instrumenter.is_some() { context } else { 0 };
     let mut trace = core::mem::take(&mut engine.decoded);
-    let mut builder = Builder { engine, region, context, instrumenter, labels: Vec::new(), waiting: Vec::new() };
+    let mut builder = Builder { context, instrumenter, ..Builder::uninstrumented(engine, region) };
     builder.decode(bytes, pc, &mut trace);
     if region.volatile {
         builder.verify(pc, &bytes[..trace.iter().map(Instruction::len).sum()]);
@@ -53,8 +53,12 @@ pub(crate) fn translate(engine: &mut Engine, region: Region, pc: u64, context: C
     engine.decoded = trace;
 }
 
-impl Builder<'_> {
-    fn is_plain(&self) -> bool {
+impl<'a> Builder<'a> {
+    pub(crate) fn uninstrumented(engine: &'a mut Engine, region: Region) -> Self {
+        Self { engine, region, context: 0, instrumenter: None, labels: Vec::new(), waiting: Vec::new() }
+    }
+
+    pub(crate) fn is_plain(&self) -> bool {
         self.context == 0 && !self.region.volatile
     }
 
@@ -126,10 +130,11 @@ impl Builder<'_> {
                 self.label(pc);
             }
             self.mark(pc, State::Boundary);
+            let step = Step { instruction, lookahead: &lookahead, index };
             if let Some(instrumenter) = &mut self.instrumenter {
-                instrumenter.before(&mut self.engine.out, &Step { instruction, lookahead: &lookahead, index });
+                instrumenter.before(&mut self.engine.out, &step);
             }
-            if !self.instruction(instruction, &bytes[(pc - start) as usize..][..instruction.len()]) {
+            if !self.instruction(&step, &bytes[(pc - start) as usize..][..instruction.len()]) {
                 return;
             }
         }
@@ -163,7 +168,8 @@ impl Builder<'_> {
     }
 
     /// Returns whether control can reach what is emitted next.
-    fn instruction(&mut self, instruction: &Instruction, bytes: &[u8]) -> bool {
+    fn instruction(&mut self, step: &Step, bytes: &[u8]) -> bool {
+        let instruction = step.instruction;
         if instruction.flow_control() == FlowControl::Next {
             self.copy(instruction, bytes);
             return true;
@@ -183,13 +189,17 @@ impl Builder<'_> {
                 return true;
             }
             Code::Call_rel32_64 | Code::Call_rm64 => {
-                self.call(instruction, context);
+                let flags_live = step.flags_live();
+                if flags_live || !self.import(instruction) {
+                    self.call(instruction, context, flags_live);
+                }
                 if self.context == 0 {
-                    self.pad(instruction.next_ip());
+                    self.pad(instruction.next_ip(), step.flags_live_after());
                     self.instrumenter.iter_mut().for_each(|instrumenter| instrumenter.join());
                     return true;
                 }
             }
+            Code::Jmp_rel32_64 | Code::Jmp_rm64 if !step.flags_live() && self.import(instruction) => {}
             code if code.is_jmp_short_or_near() => self.jump(None, target, context),
             Code::Jmp_rm64 => self.indirect_jump(instruction, context),
             Code::Retnq | Code::Retnq_imm16 => self.ret(instruction, context),
