@@ -32,6 +32,7 @@ const IGNORE: u64 = 1;
 
 const TRAP_FLAG: u64 = 0x100;
 const DIRECTION_FLAG: u64 = 0x400;
+const ALIGNMENT_CHECK: u64 = 1 << 18;
 
 const fn bit(signal: u64) -> u64 {
     1 << (signal - 1)
@@ -66,7 +67,7 @@ impl Actions {
     fn set(&self, signal: u64, action: Action) -> i64 {
         let [handler, flags, ..] = action;
         let ours = [
-            handle as *const () as u64,
+            handler_entry as *const () as u64,
             flags & !(SA_RESETHAND | SA_NODEFER) | SA_SIGINFO | SA_ONSTACK | SA_RESTORER,
             restorer as *const () as u64,
             u64::MAX,
@@ -114,6 +115,12 @@ pub(crate) fn take_over_handlers() {
 #[unsafe(naked)]
 extern "C" fn restorer() {
     naked_asm!("mov rax, 15", "syscall")
+}
+
+/// The kernel leaves the alignment check on, and compiled code does not expect it.
+#[unsafe(naked)]
+extern "C" fn handler_entry() {
+    naked_asm!("pushfq", "btr dword ptr [rsp], 18", "popfq", "jmp {}", sym handle)
 }
 
 extern "C" fn handle(signal: i32, info: &mut SignalInfo, machine: &mut Machine) {
@@ -176,6 +183,11 @@ fn advance(thread: &mut Thread, machine: &mut Machine) {
 
 fn fault(thread: &mut Thread, info: &mut SignalInfo, machine: &mut Machine) {
     let signal = u64::from(info[0] as u32);
+    // The JVM sets this flag to tell a 486 from a 386, and the code that we add makes unaligned accesses.
+    if signal == SIGBUS && machine.flags & ALIGNMENT_CHECK != 0 {
+        machine.flags &= !ALIGNMENT_CHECK;
+        return;
+    }
     if machine.pc == &raw const sys::heapwarden_copy_fault as u64 {
         machine.pc += 2;
         return;

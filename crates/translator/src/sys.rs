@@ -91,6 +91,10 @@ impl<T: Plain, const N: usize> Plain for [T; N] {}
 
 /// Reads through a pointer of the guest's, which may be bad.
 pub fn peek<T: Plain>(address: u64) -> Option<T> {
+    // Null is common, and a fault is fatal in a thread that blocks SIGSEGV.
+    if address < PAGE {
+        return None;
+    }
     let mut value = MaybeUninit::<T>::uninit();
     // SAFETY: the destination is large enough, and is used only if it was filled.
     unsafe { (heapwarden_copy(value.as_mut_ptr() as u64, address, size_of::<T>()) == 0).then(|| value.assume_init()) }
