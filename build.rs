@@ -18,12 +18,15 @@ codegen-units = 1
 strip = "debuginfo"
 "#;
 
-const RUSTFLAGS: [&str; 5] = [
+const RUSTFLAGS: [&str; 7] = [
     "--cfg=heapwarden_preload",
     "-Cforce-unwind-tables=yes",
     // Lazy binding would run the loader inside malloc.
     "-Clink-arg=-Wl,-z,now",
+    // Our fork handlers must be the innermost, and our exit handler the last.
+    "-Clink-arg=-Wl,-z,initfirst",
     "-Clink-arg=-Wl,-z,nodelete",
+    "-Clink-arg=-Wl,-Bsymbolic-functions",
     "-Clink-arg=-lc",
 ];
 

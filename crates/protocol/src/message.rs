@@ -281,6 +281,9 @@ wire_enum! {
         Exiting,
         /// A named figure from `check` or `model`.
         Statistic { name: &'a [u8], value: u64 },
+        /// Follows a non-fatal `Error` under `--halt` or `--pause`. The process stops unless [`Slot::answer`](crate::Slot::answer)
+        /// says no, as it does for a suppressed error.
+        AskStop { ticket: u32 },
     }
 }
 

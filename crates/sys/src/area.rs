@@ -12,6 +12,9 @@ use crate::memory::{self, Hint, READ_WRITE};
 
 const LEAST_GROWTH: usize = 256 << 10;
 
+/// The innermost of all locks.
+pub static GROWING: Lock<()> = Lock::new(());
+
 /// Hands out vacant address ranges, one after another.
 pub struct Window(pub Range<usize>);
 
@@ -29,7 +32,6 @@ pub struct Area<T> {
     start: AtomicUsize,
     limit: AtomicUsize,
     mapped: AtomicUsize,
-    growing: Lock<()>,
     element: PhantomData<T>,
 }
 
@@ -38,7 +40,7 @@ impl<T> Area<T> {
     /// All-zero bytes are a valid `T`.
     pub const unsafe fn new() -> Self {
         let (start, limit, mapped) = (AtomicUsize::new(0), AtomicUsize::new(0), AtomicUsize::new(0));
-        Self { start, limit, mapped, growing: Lock::new(()), element: PhantomData }
+        Self { start, limit, mapped, element: PhantomData }
     }
 
     /// Gives the area its address. Called once, before any other use.
@@ -54,7 +56,7 @@ impl<T> Area<T> {
         if needed <= self.mapped.load(Acquire) {
             return Some(());
         }
-        let _growing = self.growing.lock();
+        let _growing = GROWING.lock();
         let (start, mapped, limit) = (self.start.load(Relaxed), self.mapped.load(Relaxed), self.limit.load(Relaxed));
         if needed > mapped {
             let wanted = (needed <= limit).then(|| (needed + mapped / 8).next_multiple_of(LEAST_GROWTH).min(limit))?;
@@ -169,6 +171,10 @@ impl<T: Copy> Scratch<T> {
         let last = *self.last()?;
         self.length -= 1;
         Some(last)
+    }
+
+    pub fn truncate(&mut self, length: usize) {
+        self.length = self.length.min(length);
     }
 
     pub fn range(&self) -> Range<usize> {

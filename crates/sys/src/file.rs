@@ -36,7 +36,8 @@ impl File {
     /// Reads the words from index `first` on, and returns how many there were.
     pub fn read_words(&self, first: usize, words: &mut [u64]) -> Result<usize> {
         // SAFETY: the kernel writes at most the buffer's length, and any bytes are a valid word.
-        unsafe { syscall!(SYS_pread64, self.0, words.as_mut_ptr(), size_of_val(words), first * 8) }.map(|bytes| bytes / 8)
+        unsafe { syscall!(SYS_pread64, self.0, words.as_mut_ptr(), size_of_val(words), first * 8) }
+            .map(|bytes| bytes / 8)
     }
 
     /// Calls `visit` with each line. One that is longer than the buffer is cut short.

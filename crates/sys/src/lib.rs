@@ -10,6 +10,7 @@ pub mod lock;
 pub mod maps;
 pub mod memory;
 pub mod process;
+pub mod residency;
 pub mod seccomp;
 pub mod signal;
 pub mod syscall;

@@ -13,6 +13,8 @@ const FREE: u32 = 0;
 const HELD: u32 = 1;
 const CONTENDED: u32 = 2;
 const SPINS: usize = 200;
+/// The `si_value` of a signal that was deferred.
+pub const DEFERRED_VALUE: usize = 0x6877_6466;
 
 pub struct Lock<T> {
     state: AtomicU32,
@@ -131,7 +133,9 @@ fn count_one_less() {
 fn send_deferred() {
     let signals = tls::DEFERRED_SIGNALS.get();
     tls::DEFERRED_SIGNALS.set(0);
-    (1..=64).filter(|&number| signals as u64 & signal::bit(number) != 0).for_each(signal::raise);
+    (1..=64)
+        .filter(|&number| signals as u64 & signal::bit(number) != 0)
+        .for_each(|number| signal::queue(number, DEFERRED_VALUE));
 }
 
 pub fn any_held() -> bool {
@@ -151,7 +155,8 @@ pub enum Scope {
 
 /// Sleeps while the word holds `value`. May return early.
 pub fn wait(word: &AtomicU32, value: u32, most_millis: Option<i64>, scope: Scope) -> Result<()> {
-    let timeout = most_millis.map(|millis| libc::timespec { tv_sec: millis / 1000, tv_nsec: millis % 1000 * 1_000_000 });
+    let timeout =
+        most_millis.map(|millis| libc::timespec { tv_sec: millis / 1000, tv_nsec: millis % 1000 * 1_000_000 });
     let timeout = timeout.as_ref().map_or(core::ptr::null(), core::ptr::from_ref);
     // SAFETY: the kernel only reads the word and the timeout.
     unsafe { syscall!(SYS_futex, word.as_ptr(), libc::FUTEX_WAIT | scope as i32, value, timeout) }.map(drop)

@@ -23,13 +23,27 @@ impl<'a> Mapping<'a> {
         let range = leading_number(ends.next()?, 16) as usize..leading_number(ends.next()?, 16) as usize;
         let &[read, write, execute, sharing] = fields.next()? else { return None };
         let name = fields.nth(3).unwrap_or_default().trim_ascii_start();
-        Some(Self { range, readable: read == b'r', writable: write == b'w', executable: execute == b'x', shared: sharing == b's', name })
+        Some(Self {
+            range,
+            readable: read == b'r',
+            writable: write == b'w',
+            executable: execute == b'x',
+            shared: sharing == b's',
+            name,
+        })
     }
 }
 
 pub fn for_each(buffer: &mut [u8], mut visit: impl FnMut(Mapping)) -> Result<()> {
     // Unlike /proc/self, this still works after the main thread has ended.
     File::open(c"/proc/thread-self/maps")?.for_each_line(buffer, |line| Mapping::parse(line).map_or((), &mut visit))
+}
+
+/// How many mappings the kernel allows a process.
+pub fn limit() -> usize {
+    const USUAL: usize = 65530;
+    crate::file::read_start(c"/proc/sys/vm/max_map_count", &mut [0; 24])
+        .map_or(USUAL, |text| leading_number(text, 10) as usize)
 }
 
 /// What the kernel knows of the use of one mapping's pages, in bytes.
@@ -45,7 +59,8 @@ pub struct Usage {
 pub fn for_each_usage(buffer: &mut [u8], mut visit: impl FnMut(&Usage)) -> Result<()> {
     let mut usage = Usage::default();
     File::open(c"/proc/thread-self/smaps")?.for_each_line(buffer, |line| {
-        let bytes = |name: &[u8]| line.strip_prefix(name).map(|kibibytes| leading_number(kibibytes, 10) as usize * 1024);
+        let bytes =
+            |name: &[u8]| line.strip_prefix(name).map(|kibibytes| leading_number(kibibytes, 10) as usize * 1024);
         if let Some(resident) = bytes(b"Rss:") {
             usage.resident = resident;
         } else if let Some(referenced) = bytes(b"Referenced:") {
@@ -68,7 +83,8 @@ mod tests {
     fn a_mapping_is_found_even_through_a_buffer_shorter_than_its_lines() {
         let code = Mapping::parse as *const () as usize;
         let mut found = 0;
-        for_each(&mut [0; 48], |mapping| found += usize::from(mapping.range.contains(&code) && mapping.executable)).unwrap();
+        for_each(&mut [0; 48], |mapping| found += usize::from(mapping.range.contains(&code) && mapping.executable))
+            .unwrap();
         assert_eq!(found, 1);
     }
 

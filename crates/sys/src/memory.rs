@@ -36,7 +36,8 @@ pub fn map_at(range: Range<usize>, protection: i32) -> Result<()> {
 /// The range's contents are not needed any more.
 pub unsafe fn replace(range: Range<usize>) -> Result<()> {
     // SAFETY: passed on to the caller.
-    unsafe { syscall!(SYS_mmap, range.start, range.len(), READ_WRITE, PRIVATE | libc::MAP_FIXED, usize::MAX, 0) }.map(drop)
+    unsafe { syscall!(SYS_mmap, range.start, range.len(), READ_WRITE, PRIVATE | libc::MAP_FIXED, usize::MAX, 0) }
+        .map(drop)
 }
 
 /// # Safety
@@ -82,7 +83,9 @@ pub fn hint(range: Range<usize>, hint: Hint) -> Result<()> {
 /// Whether anything is mapped at the address, accessible or not.
 pub fn is_mapped(address: usize) -> bool {
     // SAFETY: an asynchronous msync does nothing but check its range.
-    unsafe { syscall!(SYS_msync, address & !(crate::PAGE - 1), crate::PAGE, libc::MS_ASYNC) != Err(Errno(libc::ENOMEM)) }
+    unsafe {
+        syscall!(SYS_msync, address & !(crate::PAGE - 1), crate::PAGE, libc::MS_ASYNC) != Err(Errno(libc::ENOMEM))
+    }
 }
 
 /// Runs `work` on another stack: the current one may be a small signal or coroutine stack.
@@ -93,9 +96,24 @@ pub unsafe fn on_stack(top: usize, mut work: &mut dyn FnMut()) {
     extern "C" fn enter(work: &mut &mut dyn FnMut()) {
         work();
     }
-    // SAFETY: r12 is callee-saved, so the old stack pointer comes back; the caller vouches for the stack.
-    unsafe {
-        core::arch::asm!("mov r12, rsp", "mov rsp, {top}", "call {enter}", "mov rsp, r12", top = in(reg) top,
-            enter = sym enter, in("rdi") &raw mut work, out("r12") _, clobber_abi("C"));
+    /// Has unwind information, so that a debugger can follow the stack back.
+    #[unsafe(naked)]
+    unsafe extern "C" fn switch(work: &mut &mut dyn FnMut(), top: usize) {
+        core::arch::naked_asm!(
+            ".cfi_startproc",
+            "push rbp",
+            "mov rbp, rsp",
+            ".cfi_def_cfa rbp, 16",
+            ".cfi_offset rbp, -16",
+            "mov rsp, rsi",
+            "call {}",
+            "leave",
+            ".cfi_def_cfa rsp, 8",
+            "ret",
+            ".cfi_endproc",
+            sym enter,
+        )
     }
+    // SAFETY: passed on to the caller.
+    unsafe { switch(&mut work, top) }
 }

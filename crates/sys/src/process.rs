@@ -113,8 +113,8 @@ pub unsafe fn close_all() {
         if syscall!(SYS_close_range, 0, u32::MAX, 0).is_err() {
             let open_files = limit(libc::RLIMIT_NOFILE).map_or(1024, |limit| limit.rlim_cur.min(1 << 20));
             for descriptor in 0..open_files {
- let _ = syscall!(SYS_close, descriptor);
- }
+                let _ = syscall!(SYS_close, descriptor);
+            }
         }
     }
 }

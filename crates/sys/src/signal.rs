@@ -127,6 +127,14 @@ pub fn raise(number: i32) {
     let _ = send(process::thread_id(), number);
 }
 
+/// Sends this thread a signal with a value, as `pthread_sigqueue` does.
+pub fn queue(number: i32, value: usize) {
+    let mut info = [0; 16];
+    info[..4].copy_from_slice(&[number as usize, libc::SI_QUEUE as u32 as usize, process::id() as usize, value]);
+    // SAFETY: the array has the size and layout of a `siginfo_t`.
+    let _ = unsafe { syscall!(SYS_rt_tgsigqueueinfo, process::id(), process::thread_id(), number, info.as_ptr()) };
+}
+
 /// Ends the process as the signal's default action does.
 pub fn die_by(number: i32) -> ! {
     restore_default(number);

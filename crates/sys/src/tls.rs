@@ -31,7 +31,9 @@ pub const EXIT_FRAME: Word<40> = Word(());
 fn offset_from_thread_pointer() -> usize {
     let offset;
     // SAFETY: reads a word that the loader filled in and that never changes.
-    unsafe { asm!("mov {}, [rip + heapwarden_tls@GOTTPOFF]", out(reg) offset, options(pure, nomem, nostack, preserves_flags)) };
+    unsafe {
+        asm!("mov {}, [rip + heapwarden_tls@GOTTPOFF]", out(reg) offset, options(pure, nomem, nostack, preserves_flags))
+    };
     offset
 }
 

@@ -88,7 +88,8 @@ mod tests {
 
     #[test]
     fn numbers_and_relative_pointers_decode() {
-        let mut reader = Reader { bytes: &[0xe5, 0x8e, 0x26, 0xc0, 0xbb, 0x78, 0xf0, 0xff, 0xff, 0xff, 0x80], address: 994 };
+        let mut reader =
+            Reader { bytes: &[0xe5, 0x8e, 0x26, 0xc0, 0xbb, 0x78, 0xf0, 0xff, 0xff, 0xff, 0x80], address: 994 };
         assert_eq!(reader.unsigned(), Some(624_485));
         assert_eq!(reader.signed(), Some(-123_456));
         assert_eq!(reader.pointer(0x1b), Some(984));

@@ -1,0 +1,127 @@
+//! Blocks that have a span to themselves.
+
+use core::ops::Range;
+
+use heapwarden_sys::{PAGE, memory, syscall};
+
+use crate::block::{self, CANARY, CANARY_BYTES};
+use crate::region::{DENSE, SPARSE};
+use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag, class};
+
+/// Where glibc starts to map blocks apart, so that programs count on untouched pages being free of charge.
+const SPARSE_FROM: usize = 128 << 10;
+/// From here on, the kernel clears or moves pages faster than we can write them.
+const BY_KERNEL_FROM: usize = 4 << 20;
+
+impl Heap {
+    fn large_bytes(&self, size: usize) -> Option<usize> {
+        size.checked_add(self.padding.get())?.checked_next_multiple_of(PAGE)
+    }
+
+    pub fn allocate_large(
+        &self,
+        size: usize,
+        alignment: usize,
+        tag: Tag,
+        zeroed: bool,
+        observer: &impl Observer,
+    ) -> Option<usize> {
+        let bytes = self.large_bytes(size)?;
+        let region = if bytes.max(alignment) <= SPARSE_FROM || self.checked.get() { DENSE } else { SPARSE };
+        let span = self.pages.lock().take(self, region, bytes, alignment, 0)?;
+        if zeroed {
+            clear(span.dirty());
+        }
+        let start = span.start.get();
+        // SAFETY: the bytes past the size are in the span just taken.
+        unsafe { block::fill(start + size..start + bytes.min(size + CANARY_BYTES), CANARY) };
+        describe_only_block(span, 0, size, tag);
+        span.kind.set(SpanKind::Large as u8);
+        observer.held(tag.site(), bytes as isize);
+        Some(start)
+    }
+
+    /// Gives a live large block a new size and tag where it lies, if it stays large and there is room.
+    pub fn resize_large(&self, block: &Block, size: usize, tag: Tag, observer: &impl Observer) -> bool {
+        let span = block.span;
+        let Some(bytes) = self.large_bytes(size).filter(|_| self.class_for(size) == class::LARGE) else { return false };
+        let stays_in_region =
+            bytes <= SPARSE_FROM || self.checked.get() || block.start >= self.regions[SPARSE].base.get();
+        if bytes > block.room && (!stays_in_region || self.pages.lock().extend(self, span, bytes).is_none()) {
+            return false;
+        }
+        // A scan that interrupts then follows the block's pointers and does not look for its canary.
+        self.set_state(block, State::Excused);
+        span.size.set(size);
+        if bytes < block.room {
+            self.pages.lock().shorten(self, span, bytes, true);
+        }
+        let resized = self.block(span, 0);
+        // SAFETY: the bytes past the new size are in the caller's span.
+        unsafe { block::fill(resized.canary(), CANARY) };
+        span.tag.set(tag.0);
+        if (block.tag.site(), block.room) != (tag.site(), resized.room) {
+            observer.held(block.tag.site(), -(block.room as isize));
+            observer.held(tag.site(), resized.room as isize);
+        }
+        true
+    }
+
+    /// Copies the first `bytes` of a block that is about to be freed into a new one. Returns true if the kernel moved
+    /// the pages and left zeroes behind, which keeps an untouched page untouched and needs no memory for a second copy.
+    ///
+    /// # Safety
+    /// `to` is a live block of at least `bytes` that only the caller knows of.
+    pub unsafe fn move_contents(&self, from: &Block, to: usize, bytes: usize) -> bool {
+        let whole_pages = bytes / PAGE * PAGE;
+        let is_large = |address| self.span_at(address).is_some_and(|span| span.is(SpanKind::Large));
+        let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
+        // SAFETY: both ranges are the caller's, and both are mapped again before anything else can use them.
+        unsafe {
+            let mut moved = 0;
+            if bytes >= BY_KERNEL_FROM && !self.checked.get() && is_large(from.start) && is_large(to) {
+                match syscall!(SYS_mremap, from.start, whole_pages, whole_pages, flags, to) {
+                    Ok(_) => moved = whole_pages,
+                    // The kernel may have unmapped the destination before it gave up.
+                    Err(_) => drop(memory::map_at(to..to + whole_pages, memory::READ_WRITE)),
+                }
+            }
+            core::ptr::copy_nonoverlapping((from.start + moved) as *const u8, (to + moved) as *mut u8, bytes - moved);
+            moved != 0
+        }
+    }
+
+    /// Readies a large block for the quarantine. Only its poisoned first page waits there.
+    pub(crate) fn retire_large(&self, block: &Block, moved: bool, observer: &impl Observer) {
+        self.set_state(block, State::Quarantined);
+        // SAFETY: the program has given the block up.
+        unsafe { block::write_poison(block.start, block.room) };
+        observer.held(block.tag.site(), -(block.room as isize));
+        if !self.checked.get() {
+            let rest = block.start + PAGE..block.start + block.room;
+            // SAFETY: the program has given the block up.
+            let clean = moved && unsafe { memory::advise(rest, libc::MADV_DONTNEED) }.is_ok();
+            self.pages.lock().shorten(self, block.span, PAGE, !clean);
+        }
+    }
+}
+
+pub(crate) fn describe_only_block(span: &Span, offset: usize, size: usize, tag: Tag) {
+    span.reciprocal.set(0);
+    span.slot_size.set(0);
+    span.touched.set(1);
+    span.hole_count.set(0);
+    span.group.set(class::LARGE as u16);
+    span.offset.set(offset as u32);
+    span.size.set(size);
+    span.tag.set(tag.0);
+}
+
+fn clear(range: Range<usize>) {
+    // SAFETY: the range is part of a span that was just taken.
+    unsafe {
+        if range.len() < BY_KERNEL_FROM || memory::advise(range.clone(), libc::MADV_DONTNEED).is_err() {
+            block::fill(range, 0);
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! A thread's own part of the heap: slots to hand out, and a quarantine for the blocks that it frees.
+
+use crate::region::DENSE;
+use crate::{Block, Heap, MAX_GROUPS, Observer, Span, SpanKind, State, Tag, block};
+
+/// What a large block's remaining page counts for in the quarantine, where it keeps free pages from merging.
+const LARGE_WEIGHT: usize = 32 << 10;
+
+/// Up to 64 slots of one span that a thread may hand out.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Cursor {
+    bits: u64,
+    first_slot: usize,
+    first_tag: usize,
+    slot_size: u32,
+    span: u32,
+}
+
+impl Cursor {
+    pub(crate) fn new(span: &Span, first: usize, bits: u64, lean: bool) -> Self {
+        Self {
+            bits,
+            first_slot: span.start.get() + first * span.slot_size(),
+            first_tag: span.tags.get() + first * if lean { 2 } else { 4 },
+            slot_size: span.slot_size.get(),
+            span: span.id(),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Quarantined {
+    span: u32,
+    index: u32,
+    freed_by: usize,
+}
+
+/// All zero, then [`Self::start`], makes one.
+#[repr(C)]
+pub struct Local {
+    ring: *mut Quarantined,
+    ring_mask: usize,
+    /// Positions in the ring, which only ever rise.
+    newest_end: usize,
+    oldest: usize,
+    /// How much more the quarantine may take; negative when it is over its limit.
+    spare_bytes: isize,
+    byte_limit: usize,
+    arena: u8,
+    cursors: [Cursor; MAX_GROUPS],
+}
+
+impl Local {
+    /// `ring` has a power-of-two length.
+    pub fn start(&mut self, arena: u8, ring: &'static mut [Quarantined], byte_limit: usize) {
+        assert!(ring.len().is_power_of_two());
+        (self.arena, self.ring_mask, self.ring) = (arena, ring.len() - 1, ring.as_mut_ptr());
+        self.limit_quarantine(byte_limit);
+    }
+
+    pub fn limit_quarantine(&mut self, bytes: usize) {
+        self.spare_bytes += bytes as isize - self.byte_limit as isize;
+        self.byte_limit = bytes;
+    }
+
+    /// Allocates from the group's cursor, unless that is empty. `size` belongs in the group's class.
+    #[inline(always)]
+    pub fn take(&mut self, heap: &Heap, group: u16, size: usize, tag: Tag) -> Option<usize> {
+        let cursor = &mut self.cursors[usize::from(group) % MAX_GROUPS];
+        if cursor.bits == 0 {
+            return None;
+        }
+        let (index, room) = (cursor.bits.trailing_zeros() as usize, cursor.slot_size as usize);
+        cursor.bits &= cursor.bits - 1;
+        let start = cursor.first_slot + index * room;
+        debug_assert!((1..=Tag::MAX_SLACK).contains(&(room - size)));
+        // SAFETY: the cursor owned this slot and its tag. The canary comes first, in case a scan interrupts.
+        unsafe {
+            block::write_canary(start, size, room);
+            tag.store_new(cursor.first_tag, index, heap.is_lean(), start, room - size);
+            core::hint::assert_unchecked(start != 0);
+        }
+        Some(start)
+    }
+
+    /// Refills the group's empty cursor, and returns by how many bytes the group grew.
+    pub fn refill(&mut self, heap: &Heap, group: u16, observer: &impl Observer) -> Option<usize> {
+        heap.refill(self.arena, group, &mut self.cursors[usize::from(group)], observer)
+    }
+
+    /// The block that starts at `address`, if it is small, of this family and undamaged: nearly every one is.
+    #[inline(always)]
+    pub fn ordinary_block(heap: &Heap, address: usize, family: State) -> Option<Block<'_>> {
+        let span = heap.span(heap.regions[DENSE].fine_entry(address)?);
+        let offset = address.wrapping_sub(span.start.get());
+        if offset >= span.fast_bytes.get() as usize {
+            return None;
+        }
+        let (index, room) = ((offset * span.reciprocal.get() as usize) >> 32, span.slot_size());
+        if index * room != offset {
+            return None;
+        }
+        // SAFETY: below `fast_bytes` lie only slots that have tags; a live tag's slack is within its slot.
+        unsafe {
+            let tag = Tag::load(span.tags.get(), index, heap.is_lean());
+            let ordinary = tag.is(family) && block::canary_is_whole(address, tag.slack(), room);
+            ordinary.then(|| Block { span, index, start: address, size: room - tag.slack(), room, tag })
+        }
+    }
+
+    /// Frees a live small block. If this returns true, call [`Self::drain`] before the next free.
+    #[inline(always)]
+    #[must_use]
+    pub fn free_small(&mut self, heap: &Heap, block: &Block, freed_by: usize) -> bool {
+        // SAFETY: the program has given the slot up. The tag comes first, as the poison may cover the canary.
+        unsafe {
+            block.tag.with_state(State::Quarantined).store(block.span.tags.get(), block.index, heap.is_lean());
+            block::write_poison(block.start, block.room);
+        }
+        self.enqueue(block, block.room, freed_by)
+    }
+
+    /// Frees a live block that is not guarded. `moved` says that its pages are gone already.
+    pub fn free(&mut self, heap: &Heap, block: &Block, freed_by: usize, moved: bool, observer: &impl Observer) {
+        let full = if block.span.is(SpanKind::Small) {
+            self.free_small(heap, block, freed_by)
+        } else {
+            heap.retire_large(block, moved, observer);
+            self.enqueue(block, weight(block.span), freed_by)
+        };
+        if full {
+            self.drain(heap, observer);
+        }
+    }
+
+    #[inline(always)]
+    fn enqueue(&mut self, block: &Block, weight: usize, freed_by: usize) -> bool {
+        let entry = Quarantined { span: block.span.id(), index: block.index as u32, freed_by };
+        // SAFETY: the mask keeps the position within the ring, which this value owns.
+        unsafe { self.ring.add(self.newest_end & self.ring_mask).write(entry) };
+        core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::Release);
+        self.newest_end += 1;
+        self.spare_bytes -= weight as isize;
+        self.spare_bytes < 0 || self.newest_end - self.oldest > self.ring_mask
+    }
+
+    #[inline(always)]
+    fn entry(&self, position: usize) -> Quarantined {
+        // SAFETY: the mask keeps the position within the ring, which this value owns.
+        unsafe { self.ring.add(position & self.ring_mask).read() }
+    }
+
+    /// Lets the oldest blocks out of a full quarantine, to be used again. The newest always stays.
+    #[inline(never)]
+    pub fn drain(&mut self, heap: &Heap, observer: &impl Observer) {
+        let batch = ((self.ring_mask + 1) / 4).min(64);
+        let until = (self.newest_end + batch).saturating_sub(self.ring_mask + 1);
+        let spare = (self.byte_limit / 4).min(32 << 10) as isize;
+        self.release_while(heap, observer, |local| {
+            local.oldest < until || (local.spare_bytes < spare && local.oldest + 1 < local.newest_end)
+        });
+    }
+
+    /// Empties the quarantine.
+    pub fn drain_all(&mut self, heap: &Heap, observer: &impl Observer) {
+        self.release_while(heap, observer, |local| local.oldest < local.newest_end);
+    }
+
+    #[inline(always)]
+    fn release_while(&mut self, heap: &Heap, observer: &impl Observer, more: impl Fn(&Self) -> bool) {
+        while more(self) {
+            let arena = heap.span(self.entry(self.oldest).span).arena.get();
+            let mut pools = heap.lock_arena(arena);
+            let unusual = loop {
+                let entry = self.entry(self.oldest);
+                let (span, index) = (heap.span(entry.span), entry.index as usize);
+                if !span.is(SpanKind::Small) {
+                    break true;
+                }
+                if span.arena.get() != arena {
+                    break false;
+                }
+                let room = span.slot_size();
+                // SAFETY: a quarantined block keeps its span, and so its slot and tag, in place.
+                let (tag, whole) = unsafe {
+                    (
+                        Tag::load(span.tags.get(), index, heap.is_lean()),
+                        block::poison_is_whole(span.start.get() + index * room, room),
+                    )
+                };
+                if !whole || !tag.is(State::Quarantined) {
+                    break true;
+                }
+                self.oldest += 1;
+                self.spare_bytes += room as isize;
+                heap.release_slot(&mut pools, span, index, tag, observer);
+                if !more(self) {
+                    return;
+                }
+            };
+            drop(pools);
+            if unusual {
+                self.release_unusual(heap, observer);
+            }
+        }
+    }
+
+    /// Releases the oldest block when it is large or damaged.
+    #[inline(never)]
+    fn release_unusual(&mut self, heap: &Heap, observer: &impl Observer) {
+        let entry = self.entry(self.oldest);
+        let span = heap.span(entry.span);
+        let block = quarantined_block(heap, entry);
+        block.inspect(|block| heap.inspect(block, || entry.freed_by, observer));
+        self.oldest += 1;
+        self.spare_bytes += weight(span) as isize;
+        match block {
+            Some(block) if span.is(SpanKind::Small) => {
+                heap.release_slot(&mut heap.lock_arena(span.arena.get()), span, block.index, block.tag, observer);
+            }
+            Some(_) => heap.pages.lock().give(heap, span, true),
+            None => {}
+        }
+    }
+
+    /// The blocks in quarantine, newest first, each with what was given to `free` with it.
+    pub fn quarantined<'a>(&'a self, heap: &'a Heap) -> impl Iterator<Item = (Block<'a>, usize)> {
+        let entries =
+            (self.oldest..self.newest_end).rev().take(self.ring_mask + 1).map(|position| self.entry(position));
+        entries.filter_map(|entry| Some((quarantined_block(heap, entry)?, entry.freed_by)))
+    }
+
+    /// The small slots that this thread occupies without the program using them.
+    pub fn idle_bytes(&self, heap: &Heap) -> usize {
+        let claimed = self.cursors[..heap.group_count()]
+            .iter()
+            .map(|cursor| cursor.bits.count_ones() as usize * cursor.slot_size as usize);
+        claimed.chain(self.quarantined(heap).map(|(block, _)| block.span.slot_size())).sum()
+    }
+
+    /// Gives back the slots that this thread has not handed out.
+    pub fn return_slots(&mut self, heap: &Heap, observer: &impl Observer) {
+        for cursor in self.cursors[..heap.group_count()].iter_mut().filter(|cursor| cursor.bits != 0) {
+            let span = heap.span(cursor.span);
+            let first = span.slot_at(cursor.first_slot);
+            let bits = u128::from(core::mem::take(&mut cursor.bits)) << (first % 64);
+            let mut pools = heap.lock_arena(span.arena.get());
+            for (word, bits) in (first / 64..).zip([bits as u64, (bits >> 64) as u64]).filter(|&(_, bits)| bits != 0) {
+                heap.add_holes(&mut pools, span, word, bits, bits.count_ones() as u16, observer);
+            }
+        }
+    }
+
+    /// Forgets those slots, without touching their spans: in a forked child they lie among inherited blocks.
+    pub fn abandon_slots(&mut self, heap: &Heap) {
+        self.cursors[..heap.group_count()]
+            .iter_mut()
+            .filter(|cursor| cursor.bits != 0)
+            .for_each(|cursor| cursor.bits = 0);
+    }
+}
+
+fn weight(span: &Span) -> usize {
+    if span.is(SpanKind::Small) { span.slot_size() } else { span.range().len().max(LARGE_WEIGHT) }
+}
+
+/// None if two threads freed the block at the same instant, and the other's entry has released it.
+fn quarantined_block(heap: &Heap, entry: Quarantined) -> Option<Block<'_>> {
+    let (span, index) = (heap.span(entry.span), entry.index as usize);
+    (span.holds_blocks() && index < span.touched_slots())
+        .then(|| heap.block(span, index))
+        .filter(|block| block.tag.is(State::Quarantined))
+}

@@ -1,0 +1,336 @@
+//! Hands out runs of pages, merges those that come back, and returns idle ones to the system.
+
+mod bins;
+mod store;
+
+use core::ops::Range;
+
+use heapwarden_sys::PAGE;
+use heapwarden_sys::area::Window;
+use heapwarden_sys::memory::{self, HUGE_PAGE, Hint};
+
+use crate::region::{DENSE, GUARDED, REGIONS, SPARSE, STRIDE};
+use crate::span::List;
+use crate::{Footprint, Heap, Span, SpanKind};
+use bins::Bins;
+use store::Store;
+
+/// A process that needs less than this gets no huge pages: clearing one takes longer than such a process runs.
+const HUGE_PAGES_FROM: usize = 2 * HUGE_PAGE;
+/// Free memory that may stay resident while the heap is taking fresh pages, and at any time. Each grows with the heap.
+const DIRTY_WHILE_GROWING: usize = 2 << 20;
+const DIRTY_AT_MOST: usize = 32 << 20;
+/// A free run this long at the top of a region is unmapped, which matters under an address-space limit.
+const UNMAP_FROM: usize = 64 << 20;
+
+pub struct Pages {
+    bins: [Bins; REGIONS],
+    unused_spans: List,
+    pub store: Store,
+    huge_pages: bool,
+    in_spans: usize,
+    dirty: usize,
+    /// The least that `dirty` has been since the last decay: memory that nobody wanted.
+    least_dirty: usize,
+}
+
+fn overlap(a: &Range<usize>, b: &Range<usize>) -> Range<usize> {
+    a.start.max(b.start)..a.end.min(b.end)
+}
+
+impl Pages {
+    pub const fn new() -> Self {
+        let bins = [const { Bins::new() }; REGIONS];
+        Self {
+            bins,
+            unused_spans: List(0),
+            store: Store::new(),
+            huge_pages: false,
+            in_spans: 0,
+            dirty: 0,
+            least_dirty: 0,
+        }
+    }
+
+    pub fn start(&mut self, huge_pages: bool, window: &mut Window) {
+        self.huge_pages = huge_pages;
+        self.store.place(window);
+    }
+
+    pub fn footprint(&self) -> Footprint {
+        Footprint { mapped: 0, in_spans: self.in_spans, dirty: self.dirty, metadata: self.store.in_use() }
+    }
+
+    /// Returns a mapped span of kind `Unused`, in which `lead` bytes from the start is an aligned address. Its dirty
+    /// range says what is not zero.
+    pub fn take<'a>(
+        &mut self,
+        heap: &'a Heap,
+        region: usize,
+        bytes: usize,
+        alignment: usize,
+        lead: usize,
+    ) -> Option<&'a Span> {
+        let needed = bytes.checked_add(alignment.max(PAGE) - PAGE).filter(|&needed| needed < STRIDE)?;
+        self.stock_spans(heap)?;
+        if self.bins[region].find(heap, needed).is_none() {
+            self.grow(heap, region, needed)?;
+        }
+        let mut span = self.bins[region].find(heap, needed)?;
+        self.unlist(heap, span);
+        let skipped = (span.range().start + lead).next_multiple_of(alignment) - lead - span.range().start;
+        if skipped != 0 {
+            let before = span;
+            span = self.split(heap, before, skipped);
+            self.list(heap, before);
+        }
+        self.keep_front(heap, span, bytes);
+        heap.regions[region].map_all(span);
+        span.generation.set(heap.generation.get());
+        span.born.set(heap.clock.get());
+        span.filled_at.set(heap.clock.get());
+        span.freed_at.set(0);
+        span.watch.set(0);
+        span.frozen.set(false);
+        self.note_taken(heap, region, bytes, span.dirty().len());
+        Some(span)
+    }
+
+    /// Lengthens a span into the free pages after it.
+    pub fn extend(&mut self, heap: &Heap, span: &Span, bytes: usize) -> Option<()> {
+        let (region, end, more) = (region_of(heap, span), span.range().end, bytes - span.range().len());
+        self.stock_spans(heap)?;
+        let room = free_from(heap, region, end).map_or(0, |next| next.range().len());
+        if room < more {
+            (end + room == heap.regions[region].top()).then_some(())?;
+            self.grow(heap, region, more)?;
+        }
+        let next = free_from(heap, region, end)?;
+        self.unlist(heap, next);
+        self.keep_front(heap, next, more);
+        self.unused_spans.push(heap, next);
+        span.pages.set((bytes / PAGE) as u32);
+        heap.regions[region].map_all(span);
+        self.note_taken(heap, region, more, next.dirty().len());
+        Some(())
+    }
+
+    /// Gives back all of a span but its first `bytes`.
+    pub fn shorten(&mut self, heap: &Heap, span: &Span, bytes: usize, dirty: bool) {
+        if bytes < span.range().len() && self.stock_spans(heap).is_some() {
+            let rest = self.split(heap, span, bytes);
+            heap.regions[region_of(heap, span)].map_all(span);
+            self.give(heap, rest, dirty);
+        }
+    }
+
+    pub fn give(&mut self, heap: &Heap, span: &Span, dirty: bool) {
+        span.fast_bytes.set(0);
+        span.kind.set(SpanKind::Unused as u8);
+        span.set_dirty(if dirty { span.range() } else { 0..0 });
+        self.in_spans -= span.range().len();
+        if span.range().len() >= DIRTY_AT_MOST {
+            discard(span, usize::MAX);
+        }
+        self.merge(heap, span);
+        self.unmap_top(heap, span);
+        let allowed = DIRTY_AT_MOST + self.in_spans / 4;
+        if self.dirty > allowed {
+            self.purge(heap, allowed / 2);
+        }
+    }
+
+    fn note_taken(&mut self, heap: &Heap, region: usize, bytes: usize, dirty_bytes: usize) {
+        self.in_spans += bytes;
+        self.least_dirty = self.least_dirty.min(self.dirty);
+        let allowed = DIRTY_WHILE_GROWING + self.in_spans / 16;
+        if dirty_bytes < bytes && self.dirty > allowed && region != GUARDED {
+            // Only as much as was just taken, so that the peak stays put and the rest can still be reused.
+            self.purge(heap, self.dirty.saturating_sub((bytes - dirty_bytes).max(256 << 10)));
+        }
+    }
+
+    /// Returns half of the memory that has lain free since the last call.
+    pub fn decay(&mut self, heap: &Heap) {
+        if self.least_dirty > DIRTY_WHILE_GROWING {
+            self.purge(heap, self.dirty - self.least_dirty.min(self.dirty) / 2);
+        }
+        self.least_dirty = self.dirty;
+    }
+
+    /// Returns free memory to the system, long runs first, until at most `target` bytes are resident.
+    pub fn purge(&mut self, heap: &Heap, target: usize) {
+        let [dense, sparse] = [DENSE, SPARSE].map(|region| self.bins[region].longest_first(heap));
+        for span in sparse.chain(dense) {
+            if self.dirty <= target {
+                break;
+            }
+            self.dirty -= discard(span, self.dirty - target);
+        }
+        self.least_dirty = self.least_dirty.min(self.dirty);
+        self.store.purge(target / 8);
+    }
+
+    /// Maps enough for a free run of `bytes` at the top of the region.
+    fn grow(&mut self, heap: &Heap, index: usize, bytes: usize) -> Option<()> {
+        let region = &heap.regions[index];
+        let top = region.top();
+        let room = free_until(heap, index, top).map_or(0, |last| last.range().len());
+        let fresh = top..top + bytes.saturating_sub(room).max(1).next_multiple_of(HUGE_PAGE);
+        let total = Some(region.mapped.get() + fresh.len()).filter(|&total| total <= STRIDE)?;
+        if index == GUARDED {
+            heap.guards.map_inaccessible(fresh.clone())?;
+        } else {
+            memory::map_at(fresh.clone(), memory::READ_WRITE).ok()?;
+        }
+        if region.prepare(total).is_none() {
+            // SAFETY: the range was mapped just now and nothing refers to it.
+            unsafe { memory::unmap(fresh) };
+            return None;
+        }
+        if index == DENSE && self.huge_pages && total > HUGE_PAGES_FROM && fresh.len() == HUGE_PAGE {
+            let _ = memory::hint(fresh.clone(), Hint::HugePages)
+                .and_then(|()| memory::hint(top..top + PAGE, Hint::Populate));
+        }
+        if index != SPARSE {
+            // A huge page stays huge, but the kernel will not fill in again the parts that are later given back.
+            let _ = memory::hint(fresh.clone(), Hint::NoHugePages);
+        }
+        region.mapped.set(total);
+        let span = self.new_span(heap, fresh);
+        self.merge(heap, span);
+        Some(())
+    }
+
+    fn unmap_top(&mut self, heap: &Heap, span: &Span) {
+        let index = region_of(heap, span);
+        let (region, range) = (&heap.regions[index], span.range());
+        let kept = range.start..(range.start + PAGE).next_multiple_of(HUGE_PAGE);
+        // SAFETY: the pages are free.
+        if range.end == region.top() && range.len() >= UNMAP_FROM && unsafe { memory::unmap(kept.end..range.end) } {
+            self.unlist(heap, span);
+            region.mapped.set(kept.end - region.base.get());
+            span.pages.set((kept.len() / PAGE) as u32);
+            span.set_dirty(overlap(&span.dirty(), &kept));
+            self.list(heap, span);
+        }
+    }
+
+    /// Lists a span as free, grown over its free neighbours.
+    fn merge(&mut self, heap: &Heap, span: &Span) {
+        let (region, range) = (region_of(heap, span), span.range());
+        for neighbour in
+            [free_until(heap, region, range.start), free_from(heap, region, range.end)].into_iter().flatten()
+        {
+            self.unlist(heap, neighbour);
+            let (ours, theirs) = (span.dirty(), neighbour.dirty());
+            span.set_dirty(match (ours.is_empty(), theirs.is_empty()) {
+                (true, _) => theirs,
+                (_, true) => ours,
+                _ => ours.start.min(theirs.start)..ours.end.max(theirs.end),
+            });
+            span.start.set(span.start.get().min(neighbour.start.get()));
+            span.pages.set(span.pages.get() + neighbour.pages.get());
+            self.unused_spans.push(heap, neighbour);
+        }
+        self.list(heap, span);
+    }
+
+    /// Cuts an unlisted free span down to `bytes`, and lists the rest.
+    fn keep_front(&mut self, heap: &Heap, span: &Span, bytes: usize) {
+        if bytes < span.range().len() {
+            let rest = self.split(heap, span, bytes);
+            self.list(heap, rest);
+        }
+    }
+
+    /// Returns the part from `offset` on.
+    fn split<'a>(&mut self, heap: &'a Heap, span: &Span, offset: usize) -> &'a Span {
+        let (range, dirty) = (span.range(), span.dirty());
+        let rest = self.new_span(heap, range.start + offset..range.end);
+        span.pages.set((offset / PAGE) as u32);
+        for part in [span, rest] {
+            part.set_dirty(overlap(&dirty, &part.range()));
+        }
+        rest
+    }
+
+    fn list(&mut self, heap: &Heap, span: &Span) {
+        let region = region_of(heap, span);
+        span.kind.set(SpanKind::Free as u8);
+        heap.regions[region].map_ends(span);
+        self.bins[region].insert(heap, span);
+        self.dirty += span.dirty().len();
+    }
+
+    fn unlist(&mut self, heap: &Heap, span: &Span) {
+        span.kind.set(SpanKind::Unused as u8);
+        self.bins[region_of(heap, span)].remove(heap, span);
+        self.dirty -= span.dirty().len();
+    }
+
+    /// Makes sure of as many records as any one operation needs, so that it cannot fail half way.
+    fn stock_spans(&mut self, heap: &Heap) -> Option<()> {
+        heap.spans.grow(heap.span_count() + 3)
+    }
+
+    fn new_span<'a>(&mut self, heap: &'a Heap, range: Range<usize>) -> &'a Span {
+        let span = match self.unused_spans.first(heap) {
+            Some(span) => {
+                self.unused_spans.remove(heap, span);
+                span
+            }
+            None => {
+                let id = heap.span_count.get();
+                heap.span_count.set(id + 1);
+                heap.span(id).id.set(id);
+                heap.span(id)
+            }
+        };
+        span.start.set(range.start);
+        span.pages.set((range.len() / PAGE) as u32);
+        span.set_dirty(0..0);
+        span
+    }
+}
+
+/// Gives up to `most` bytes of a free span's dirty pages to the system, from the end, and returns how many.
+fn discard(span: &Span, most: usize) -> usize {
+    let dirty = span.dirty();
+    let start = dirty.end - dirty.len().min(most).next_multiple_of(PAGE);
+    // SAFETY: the pages are free.
+    if dirty.is_empty() || unsafe { memory::advise(start..dirty.end, libc::MADV_DONTNEED) }.is_err() {
+        return 0;
+    }
+    span.set_dirty(dirty.start..start);
+    dirty.end - start
+}
+
+fn region_of(heap: &Heap, span: &Span) -> usize {
+    (span.start.get() - heap.regions[0].base.get()) / STRIDE
+}
+
+fn free_from(heap: &Heap, region: usize, start: usize) -> Option<&Span> {
+    let span = heap.span(heap.regions[region].fine_entry(start)?);
+    (span.is(SpanKind::Free) && span.range().start == start).then_some(span)
+}
+
+fn free_until(heap: &Heap, region: usize, end: usize) -> Option<&Span> {
+    let span = heap.span(heap.regions[region].fine_entry(end - 1)?);
+    (span.is(SpanKind::Free) && span.range().end == end).then_some(span)
+}
+
+impl Heap {
+    /// Returns all free pages to the system, and says whether there were any.
+    pub fn trim(&self) -> bool {
+        let mut pages = self.pages.lock();
+        let before = pages.dirty;
+        pages.purge(self, 0);
+        pages.dirty < before
+    }
+
+    /// To be called about once a second.
+    pub fn decay(&self) {
+        self.pages.lock().decay(self);
+    }
+}

@@ -1,0 +1,42 @@
+//! Blocks for a signal handler that allocates after interrupting a holder of our locks. That is undefined behaviour,
+//! but it mostly works with glibc, and must not deadlock here. They are never reused.
+
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::*};
+
+use heapwarden_sys::memory;
+
+use super::Request;
+
+const BYTES: usize = 64 << 20;
+const HEADER: usize = 16;
+
+static START: AtomicUsize = AtomicUsize::new(0);
+static USED: AtomicUsize = AtomicUsize::new(0);
+
+/// An ordinary mapping, so leak scans take its blocks for roots.
+fn range() -> Range<usize> {
+    let start = START.load(Acquire);
+    start..start + if start == 0 { 0 } else { BYTES }
+}
+
+#[cold]
+pub fn allocate(request: &Request) -> Option<usize> {
+    if range().is_empty() {
+        let fresh = memory::map(BYTES, memory::PRIVATE | libc::MAP_NORESERVE).ok()?;
+        let _ = START.compare_exchange(0, fresh, AcqRel, Acquire);
+    }
+    let room = request.size.checked_add(HEADER + request.alignment).filter(|&room| room < BYTES)?;
+    let offset = USED.fetch_update(Relaxed, Relaxed, |used| Some(used + room).filter(|&end| end <= BYTES)).ok()?;
+    let start = (range().start + offset + HEADER).next_multiple_of(request.alignment);
+    // SAFETY: the header lies in the room just taken.
+    unsafe { ((start - HEADER) as *mut usize).write(request.size) };
+    Some(start)
+}
+
+#[inline]
+pub fn size_of(address: usize) -> Option<usize> {
+    // SAFETY: the word before an address past the first header lies in the mapping.
+    (range().contains(&address) && address >= range().start + HEADER)
+        .then(|| unsafe { ((address - HEADER) as *const usize).read_unaligned() })
+}

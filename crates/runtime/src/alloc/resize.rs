@@ -1,0 +1,121 @@
+//! `realloc`.
+
+use heapwarden_heap::{Block, Local, SpanKind, State, Tag};
+
+use super::{Request, allocate, allocate_fast, allocate_plain, emergency, free, or_no_memory, usable_size};
+use crate::errors::Witness;
+use crate::stacks::Call;
+use crate::thread::{self, Thread};
+use crate::{HEAP, checker, interpose};
+
+/// A checked block moves at every resize, to catch uses of the old pointer, unless copying it would take too long.
+const CHECKED_IN_PLACE_FROM: usize = 1 << 20;
+
+#[inline(always)]
+pub fn reallocate(address: usize, size: usize, call: &Call) -> usize {
+    if address == 0 { allocate_plain(size, State::Malloc, false, call) } else { resize(address, size, call) }
+}
+
+#[inline(never)]
+extern "C" fn resize(address: usize, size: usize, call: &Call) -> usize {
+    if size == 0 {
+        free(address, State::Malloc, call);
+        return 0;
+    }
+    if let Some(thread) = thread::enter() {
+        let resized = Local::ordinary_block(&HEAP, address, State::Malloc)
+            .and_then(|block| thread.resize_ordinary(&block, size, call));
+        thread::leave(thread);
+        if let Some(start) = resized {
+            return start;
+        }
+    }
+    resize_slowly(address, size, call)
+}
+
+#[inline(never)]
+fn resize_slowly(address: usize, size: usize, call: &Call) -> usize {
+    if let Some(their_realloc) = interpose::foreign(address, &interpose::malloc::NEXT_REALLOC) {
+        // SAFETY: the address is not ours, so it is the other allocator's or the program's own mistake.
+        return unsafe {
+            core::mem::transmute::<usize, extern "C" fn(usize, usize) -> usize>(their_realloc)(address, size)
+        };
+    }
+    let by_thread =
+        emergency::size_of(address).is_none().then(|| thread::with(|thread| thread.resize(address, size, call)));
+    or_no_memory(by_thread.flatten().unwrap_or_else(|| {
+        let start = allocate(Request::plain(size, State::Malloc), call)?;
+        copy(address, start, usable_size(address).min(size));
+        free(address, State::Malloc, call);
+        Some(start)
+    }))
+}
+
+#[inline(always)]
+fn copy(from: usize, to: usize, bytes: usize) {
+    // SAFETY: callers pass two different blocks of at least that size.
+    unsafe { core::ptr::copy_nonoverlapping(from as *const u8, to as *mut u8, bytes) }
+}
+
+impl Thread {
+    #[inline(always)]
+    fn resize_ordinary(&mut self, block: &Block, size: usize, call: &Call) -> Option<usize> {
+        if size < block.room {
+            let site = self.contexts.find(call, heapwarden_heap::class::with_canary(size))?.site.get();
+            if HEAP.resize_small(block, size, Tag::new(site, State::Malloc)) {
+                return Some(block.start);
+            }
+        }
+        let start = allocate_fast(self, size, State::Malloc, call)?;
+        copy(block.start, start, block.size.min(size));
+        if self.local.free_small(&HEAP, block, call.return_address) {
+            self.local.drain(&HEAP, &Witness::during(call));
+        }
+        Some(start)
+    }
+
+    fn resize(&mut self, address: usize, size: usize, call: &Call) -> Option<usize> {
+        let request = Request::plain(size, State::Malloc);
+        let Some(block) = self.admit(address, State::Malloc, call) else {
+            // The program goes on with a new block, and what there is of the old one.
+            let start = self.allocate(request, call)?;
+            copy(address, start, usable_size(address).min(size));
+            checker::hooks().inspect(|hooks| (hooks.moved)(address, start, usable_size(address).min(size)));
+            return Some(start);
+        };
+        if self.resize_in_place(&block, size, call) {
+            return Some(address);
+        }
+        let start = self.allocate(request, call)?;
+        // A checker may have shortened the new block on purpose.
+        let bytes = block.size.min(usable_size(start));
+        // SAFETY: the new block has that many bytes, and only this call knows of it.
+        let moved = unsafe { HEAP.move_contents(&block, start, bytes) };
+        checker::hooks().inspect(|hooks| (hooks.moved)(address, start, bytes));
+        self.release(&block, moved, call);
+        Some(start)
+    }
+
+    fn resize_in_place(&mut self, block: &Block, size: usize, call: &Call) -> bool {
+        let hooks = checker::hooks();
+        let may_stay = hooks.is_none() || (block.size >= CHECKED_IN_PLACE_FROM && size >= block.size);
+        if !may_stay || block.span.is(SpanKind::Guarded) {
+            return false;
+        }
+        let origin = self.origin(call, HEAP.class_for(size));
+        if origin.context.is_none()
+            && crate::guard::wants_every_block(origin.site, crate::stacks::sites::get(origin.site))
+        {
+            return false;
+        }
+        let tag = Tag::new(origin.site, State::Malloc);
+        let resized = match block.span.is(SpanKind::Small) {
+            true => HEAP.resize_small(block, size, tag),
+            false => HEAP.resize_large(block, size, tag, &Witness::during(call)),
+        };
+        if let Some(hooks) = hooks.filter(|_| resized) {
+            (hooks.resized)(block.start, block.size, size, block.span.range().end, origin.site);
+        }
+        resized
+    }
+}

@@ -1,0 +1,263 @@
+//! Starting other programs. The monitor is told of each, so that it can name those that never announce themselves;
+//! and our library is kept from one whose loader would only complain about it.
+
+use core::ffi::{CStr, c_char, c_void};
+
+use heapwarden_protocol::{DIRECTORY_VARIABLE, Preload, SESSION_VARIABLE};
+use heapwarden_sys::text::Text;
+use heapwarden_sys::{file, process};
+
+use super::next;
+use crate::boot::{self, MEMORY};
+use crate::elf::Object;
+use crate::link::{self, ExecNotice};
+
+type Strings = *const *const c_char;
+
+const LONGEST_PATH: usize = 1024;
+const MOST_VARIABLES: usize = 1024;
+
+unsafe extern "C" {
+    static mut environ: Strings;
+}
+
+fn library() -> &'static CStr {
+    Object::own().name()
+}
+
+fn preloads(entry: &CStr) -> Option<impl Iterator<Item = &[u8]> + Clone> {
+    Some(boot::value_of("LD_PRELOAD", entry)?.split(|byte| b": ".contains(byte)))
+}
+
+fn names_library(entry: &CStr) -> bool {
+    preloads(entry).is_some_and(|mut names| names.any(|name| name == library().to_bytes()))
+}
+
+/// The entry with only the user's own libraries.
+fn without_library(entry: &CStr) -> Text<LONGEST_PATH> {
+    let mut text = Text::new();
+    text.push(b"LD_PRELOAD=");
+    for (index, name) in preloads(entry).into_iter().flatten().filter(|&name| name != library().to_bytes()).enumerate()
+    {
+        text.push(if index == 0 { b"" } else { b":" });
+        text.push(name);
+    }
+    text
+}
+
+fn library_is_unreadable() -> bool {
+    // SAFETY: the path is NUL-terminated.
+    let readable = unsafe { heapwarden_sys::syscall!(SYS_faccessat, libc::AT_FDCWD, library().as_ptr(), libc::R_OK) };
+    readable.is_err_and(|error| error != heapwarden_sys::seccomp::FORBIDDEN)
+}
+
+fn is_32_bit(path: &CStr) -> bool {
+    file::read_start(path, &mut [0; 5]).is_ok_and(|start| start == b"\x7fELF\x01")
+}
+
+/// Calls `start` with the environment that the program should get, and with a function to call once its pid is known.
+///
+/// # Safety
+/// The arguments are those of an exec or spawn function.
+unsafe fn launch<T>(
+    path: *const c_char,
+    searched: bool,
+    environment: Strings,
+    start: impl FnOnce(Strings, &dyn Fn(u32) -> Option<ExecNotice>) -> T,
+) -> T {
+    if path.is_null() || link::segment().is_none() {
+        return start(environment, &|_| None);
+    }
+    // SAFETY: passed on to the caller.
+    let (path, entries) = unsafe { (CStr::from_ptr(path), boot::strings(environment)) };
+    let is_bare_name = searched && !path.to_bytes().contains(&b'/');
+    if !is_bare_name && file::check_access(path, libc::F_OK) == Err(heapwarden_sys::Errno(libc::ENOENT)) {
+        return start(environment, &|_| None);
+    }
+    let has_session = entries
+        .clone()
+        .any(|entry| [SESSION_VARIABLE, DIRECTORY_VARIABLE].iter().any(|name| boot::value_of(name, entry).is_some()));
+    let preload = match entries.clone().any(names_library) {
+        true if library_is_unreadable() || (!is_bare_name && is_32_bit(path)) => Preload::Withheld,
+        true if has_session => Preload::Passed,
+        _ => Preload::EnvironmentCleared,
+    };
+    let sequence = ExecNotice::sequence();
+    let post = |pid| {
+        let absolute = file::absolute::<LONGEST_PATH>(path.to_bytes());
+        let name = if is_bare_name {
+            path.to_bytes().get(..LONGEST_PATH).unwrap_or(path.to_bytes())
+        } else {
+            absolute.as_bytes()
+        };
+        ExecNotice::post(pid, sequence, name, preload)
+    };
+    if preload == Preload::Withheld && entries.clone().count() < MOST_VARIABLES {
+        return withholding(entries, |environment| start(environment, &post));
+    }
+    start(environment, &post)
+}
+
+#[inline(never)]
+fn withholding<'a, T>(entries: impl Iterator<Item = &'a CStr> + Clone, start: impl FnOnce(Strings) -> T) -> T {
+    let replacement = entries.clone().find(|entry| names_library(entry)).map(without_library).unwrap_or_default();
+    let mut copy = [core::ptr::null(); MOST_VARIABLES];
+    for (place, entry) in copy.iter_mut().zip(entries) {
+        *place = if names_library(entry) { replacement.as_c_str() } else { entry }.as_ptr();
+    }
+    start(copy.as_ptr())
+}
+
+/// # Safety
+/// As for [`launch`].
+unsafe fn replace_image(
+    path: *const c_char,
+    searched: bool,
+    environment: Strings,
+    exec: impl FnOnce(Strings) -> i32,
+) -> i32 {
+    // SAFETY: passed on to the caller.
+    unsafe {
+        launch(path, searched, environment, |environment, post| {
+            let notice = post(process::id());
+            let failure = exec(environment);
+            notice.map(ExecNotice::withdraw);
+            failure
+        })
+    }
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn execve(path: *const c_char, arguments: Strings, environment: Strings) -> i32 {
+    // SAFETY: the type and contract are those of `execve`.
+    unsafe {
+        replace_image(path, false, environment, |environment| {
+            next!(fn(*const c_char, Strings, Strings) -> i32, c"execve")(path, arguments, environment)
+        })
+    }
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn execvpe(name: *const c_char, arguments: Strings, environment: Strings) -> i32 {
+    // SAFETY: the type and contract are those of `execvpe`.
+    unsafe {
+        replace_image(name, true, environment, |environment| {
+            next!(fn(*const c_char, Strings, Strings) -> i32, c"execvpe")(name, arguments, environment)
+        })
+    }
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn execv(path: *const c_char, arguments: Strings) -> i32 {
+    // SAFETY: the contract is the same, with the current environment.
+    unsafe { execve(path, arguments, environ) }
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn execvp(name: *const c_char, arguments: Strings) -> i32 {
+    // SAFETY: the contract is the same, with the current environment.
+    unsafe { execvpe(name, arguments, environ) }
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn fexecve(descriptor: i32, arguments: Strings, environment: Strings) -> i32 {
+    let (link, mut target) = (Text::<32>::format(format_args!("/proc/self/fd/{descriptor}")), [0; LONGEST_PATH]);
+    let known = file::read_link(link.as_c_str(), &mut target[..LONGEST_PATH - 1]).is_ok();
+    let path = if known { target.as_ptr().cast() } else { core::ptr::null() };
+    // SAFETY: the type and contract are those of `fexecve`, and the path is null or terminated.
+    unsafe {
+        replace_image(path, false, environment, |environment| {
+            next!(fn(i32, Strings, Strings) -> i32, c"fexecve")(descriptor, arguments, environment)
+        })
+    }
+}
+
+unsafe extern "C" fn exec_with_listed_environment(path: *const c_char, arguments: Strings) -> i32 {
+    // SAFETY: `execle` has its environment after the null that ends its arguments.
+    unsafe { execve(path, arguments, arguments.add(boot::strings(arguments).count() + 1).read().cast()) }
+}
+
+/// Defines a variadic function that lines its register arguments up with those on the stack, to make an array.
+macro_rules! listed_arguments {
+    ($($name:ident => $target:path),*) => {$(
+        #[unsafe(naked)]
+        #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+        pub unsafe extern "C" fn $name() {
+            core::arch::naked_asm!(
+                "pop rax",
+                ".irp register, r9, r8, rcx, rdx, rsi, rax",
+                "push \\register",
+                ".endr",
+                "lea rsi, [rsp + 8]",
+                "call {}",
+                "pop rcx",
+                "add rsp, 40",
+                "push rcx",
+                "ret",
+                sym $target,
+            )
+        }
+    )*};
+}
+
+unsafe extern "C" fn exec_path(path: *const c_char, arguments: Strings) -> i32 {
+    // SAFETY: the contract is the same.
+    unsafe { execv(path, arguments) }
+}
+
+unsafe extern "C" fn exec_name(name: *const c_char, arguments: Strings) -> i32 {
+    // SAFETY: the contract is the same.
+    unsafe { execvp(name, arguments) }
+}
+
+listed_arguments!(execl => exec_path, execlp => exec_name, execle => exec_with_listed_environment);
+
+macro_rules! spawners {
+    ($($name:ident $symbol:literal searches: $searches:literal),*) => {$(
+        #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+        pub unsafe extern "C" fn $name(pid: *mut i32, path: *const c_char, actions: *const c_void, attributes: *const c_void, arguments: Strings, environment: Strings) -> i32 {
+            let mut own_pid = 0;
+            let pid = if pid.is_null() { &raw mut own_pid } else { pid };
+            // SAFETY: the type and contract are those of `posix_spawn`.
+            unsafe {
+                let real = next!(fn(*mut i32, *const c_char, *const c_void, *const c_void, Strings, Strings) -> i32, $symbol);
+                launch(path, $searches, environment, |environment, post| {
+                    let error = real(pid, path, actions, attributes, arguments, environment);
+                    (error == 0).then(|| post(*pid as u32));
+                    error
+                })
+            }
+        }
+    )*};
+}
+
+spawners!(posix_spawn c"posix_spawn" searches: false, posix_spawnp c"posix_spawnp" searches: true);
+
+/// `system` and `popen` pass on `environ` by a call that cannot be interposed, so that itself has to change.
+fn prepare_for_shell() {
+    // SAFETY: `environ` is a valid array, and the program may no more change it during these calls than we.
+    unsafe {
+        let Some((index, entry)) = boot::strings(environ).enumerate().find(|(_, entry)| names_library(entry)) else {
+            return;
+        };
+        let replacement = without_library(entry);
+        if let Some(copy) = library_is_unreadable().then(|| MEMORY.take_slice::<u8>(LONGEST_PATH)).flatten() {
+            copy[..replacement.as_bytes().len()].copy_from_slice(replacement.as_bytes());
+            environ.cast_mut().add(index).write(copy.as_ptr().cast());
+        }
+    }
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn system(command: *const c_char) -> i32 {
+    prepare_for_shell();
+    // SAFETY: the type and contract are those of `system`.
+    unsafe { next!(fn(*const c_char) -> i32, c"system")(command) }
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn popen(command: *const c_char, mode: *const c_char) -> *mut c_void {
+    prepare_for_shell();
+    // SAFETY: the type and contract are those of `popen`.
+    unsafe { next!(fn(*const c_char, *const c_char) -> *mut c_void, c"popen")(command, mode) }
+}

@@ -1,0 +1,187 @@
+//! The malloc family.
+
+use core::ffi::{CStr, c_void};
+
+use heapwarden_heap::State;
+use heapwarden_sys::PAGE;
+
+use super::{Next, entry, set_errno};
+use crate::aging::compaction;
+use crate::alloc::{self, ALIGNMENT, Request};
+use crate::errors::Witness;
+use crate::stacks::Call;
+use crate::{HEAP, boot, checker, thread};
+
+pub(crate) static NEXT_FREE: Next = Next::new(c"free");
+pub(crate) static NEXT_REALLOC: Next = Next::new(c"realloc");
+
+/// The functions through which a block can pass.
+pub(super) const NAMES: [&CStr; 18] = [
+    c"malloc",
+    c"free",
+    c"calloc",
+    c"realloc",
+    c"reallocarray",
+    c"posix_memalign",
+    c"aligned_alloc",
+    c"memalign",
+    c"valloc",
+    c"pvalloc",
+    c"malloc_usable_size",
+    c"__libc_malloc",
+    c"__libc_free",
+    c"__libc_calloc",
+    c"__libc_realloc",
+    c"__libc_memalign",
+    c"__libc_valloc",
+    c"__libc_pvalloc",
+];
+
+entry! {
+    malloc("rsi") => do_malloc;
+    free("rsi") => do_free;
+    cfree("rsi") => do_free;
+    free_sized("rsi") => do_free;
+    free_aligned_sized("rsi") => do_free;
+    calloc("rdx") => do_calloc;
+    realloc("rdx") => do_realloc;
+    reallocarray("rcx") => do_reallocarray;
+    posix_memalign("rcx") => do_posix_memalign;
+    aligned_alloc("rdx") => do_memalign;
+    memalign("rdx") => do_memalign;
+    valloc("rsi") => do_valloc;
+    pvalloc("rsi") => do_pvalloc;
+    __libc_malloc("rsi") => do_malloc;
+    __libc_free("rsi") => do_free;
+    __libc_calloc("rdx") => do_calloc;
+    __libc_realloc("rdx") => do_realloc;
+    __libc_memalign("rdx") => do_memalign;
+    __libc_valloc("rsi") => do_valloc;
+    __libc_pvalloc("rsi") => do_pvalloc;
+}
+
+extern "C" fn do_malloc(size: usize, call: &Call) -> usize {
+    alloc::allocate_plain(size, State::Malloc, false, call)
+}
+
+extern "C" fn do_free(address: usize, call: &Call) {
+    alloc::free(address, State::Malloc, call);
+}
+
+extern "C" fn do_calloc(count: usize, size: usize, call: &Call) -> usize {
+    alloc::allocate_plain(count.saturating_mul(size), State::Malloc, true, call)
+}
+
+extern "C" fn do_realloc(address: usize, size: usize, call: &Call) -> usize {
+    alloc::reallocate(address, size, call)
+}
+
+extern "C" fn do_reallocarray(address: usize, count: usize, size: usize, call: &Call) -> usize {
+    do_realloc(address, count.saturating_mul(size), call)
+}
+
+pub(super) fn aligned(alignment: usize, size: usize, family: State, call: &Call) -> Option<usize> {
+    alloc::allocate(Request { alignment: alignment.max(ALIGNMENT), ..Request::plain(size, family) }, call)
+}
+
+extern "C" fn do_posix_memalign(result: &mut usize, alignment: usize, size: usize, call: &Call) -> i32 {
+    if !alignment.is_power_of_two() || alignment < size_of::<usize>() {
+        return libc::EINVAL;
+    }
+    aligned(alignment, size, State::Malloc, call).map_or(libc::ENOMEM, |start| {
+        *result = start;
+        checker::hooks().inspect(|hooks| (hooks.wrote)(core::ptr::from_mut(result) as usize, size_of::<usize>()));
+        0
+    })
+}
+
+/// Like glibc's, it rounds an odd alignment up.
+extern "C" fn do_memalign(alignment: usize, size: usize, call: &Call) -> usize {
+    match alignment.checked_next_power_of_two() {
+        Some(alignment) => alloc::or_no_memory(aligned(alignment, size, State::Malloc, call)),
+        None => {
+            set_errno(libc::EINVAL);
+            0
+        }
+    }
+}
+
+extern "C" fn do_valloc(size: usize, call: &Call) -> usize {
+    do_memalign(PAGE, size, call)
+}
+
+extern "C" fn do_pvalloc(size: usize, call: &Call) -> usize {
+    do_memalign(PAGE, size.checked_next_multiple_of(PAGE).unwrap_or(usize::MAX), call)
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
+    match super::foreign(block as usize, &NEXT_USABLE_SIZE) {
+        // SAFETY: the address is not ours, so it is the other allocator's or the program's own mistake.
+        Some(theirs) => unsafe { core::mem::transmute::<usize, extern "C" fn(*mut c_void) -> usize>(theirs)(block) },
+        None => alloc::usable_size(block as usize),
+    }
+}
+
+static NEXT_USABLE_SIZE: Next = Next::new(c"malloc_usable_size");
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub extern "C" fn malloc_trim(_pad: usize) -> i32 {
+    let trimmed = thread::with(|thread| {
+        // A checker's quarantine is the user's choice.
+        if checker::hooks().is_none() {
+            thread.local.drain_all(&HEAP, &Witness::NONE);
+        }
+        thread.local.return_slots(&HEAP, &Witness::NONE);
+        compaction::run_to_the_end() | HEAP.trim()
+    });
+    trimmed.unwrap_or(false).into()
+}
+
+/// glibc's parameters mean nothing to this heap; it accepts them all.
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub extern "C" fn mallopt(_parameter: i32, _value: i32) -> i32 {
+    1
+}
+
+/// Counts the whole slots of live blocks as in use.
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub extern "C" fn mallinfo2() -> libc::mallinfo2 {
+    boot::start();
+    let footprint = HEAP.footprint();
+    let (arena, in_use) = (footprint.in_spans + footprint.dirty, HEAP.occupied_bytes());
+    let waiting: usize = thread::all().map(|thread| thread.local.idle_bytes(&HEAP)).sum();
+    let uordblks = in_use.saturating_sub(waiting);
+    let fordblks = arena.saturating_sub(uordblks);
+    libc::mallinfo2 {
+        arena,
+        ordblks: 0,
+        smblks: 0,
+        hblks: 0,
+        hblkhd: 0,
+        usmblks: 0,
+        fsmblks: 0,
+        uordblks,
+        fordblks,
+        keepcost: footprint.dirty,
+    }
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub extern "C" fn mallinfo() -> libc::mallinfo {
+    let wide = mallinfo2();
+    let [arena, uordblks, fordblks, keepcost] =
+        [wide.arena, wide.uordblks, wide.fordblks, wide.keepcost].map(|bytes| bytes as i32);
+    libc::mallinfo {
+        arena,
+        ordblks: 0,
+        smblks: 0,
+        hblks: 0,
+        hblkhd: 0,
+        usmblks: 0,
+        fsmblks: 0,
+        uordblks,
+        fordblks,
+        keepcost,
+    }
+}

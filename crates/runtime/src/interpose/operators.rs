@@ -1,0 +1,163 @@
+//! Every form of C++'s `new` and `delete`.
+//!
+//! When memory runs out, or the program replaces any operator, an entry jumps to the C++ library's own. That one
+//! calls the new-handler, throws, and forwards to the program's replacements as the standard says.
+#![allow(non_snake_case)]
+
+use core::ffi::CStr;
+
+use heapwarden_heap::{Flag, State};
+
+use super::Next;
+use super::malloc::aligned;
+use crate::alloc;
+use crate::elf::Object;
+use crate::stacks::Call;
+
+static FORWARD: Flag = Flag::new(false);
+/// Set once the C++ library's `new` may have allocated, which it does with `malloc`.
+static FAMILIES_MIXED: Flag = Flag::new(false);
+
+pub(crate) fn families_are_known() -> bool {
+    !FAMILIES_MIXED.get()
+}
+
+macro_rules! operators {
+    ($($name:ident => $kind:ident $target:path;)*) => {
+        #[allow(clippy::upper_case_acronyms, non_camel_case_types)]
+        enum Operator { $($name),* }
+
+        static NEXT: [Next; [$(Operator::$name),*].len()] = [$(Next::new(c_name(concat!(stringify!($name), "\0")))),*];
+
+        $(#[unsafe(naked)]
+        #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+        pub unsafe extern "C" fn $name() {
+            core::arch::naked_asm!(
+                ".cfi_startproc",
+                "cmp byte ptr [rip + {forward}], 0",
+                "jne 3f",
+                "push rbp",
+                ".cfi_adjust_cfa_offset 8",
+                "mov rcx, rsp",
+                operators!(@call $kind),
+                "3:",
+                ".irp register, rdi, rsi, rdx",
+                "push \\register",
+                ".cfi_adjust_cfa_offset 8",
+                ".endr",
+                "mov rsi, rdi",
+                "mov edi, {operator}",
+                "call {find}",
+                ".irp register, rdx, rsi, rdi",
+                "pop \\register",
+                ".cfi_adjust_cfa_offset -8",
+                ".endr",
+                "test rax, rax",
+                "jz 4f",
+                "jmp rax",
+                "4: ret",
+                ".cfi_endproc",
+                forward = sym FORWARD,
+                operator = const Operator::$name as usize,
+                find = sym find_next,
+                target = sym $target,
+            )
+        })*
+    };
+    (@call new) => {
+        "push rdi; .cfi_adjust_cfa_offset 8; push rsi; .cfi_adjust_cfa_offset 8; call {target}
+         pop rsi; .cfi_adjust_cfa_offset -8; pop rdi; .cfi_adjust_cfa_offset -8; pop rcx; .cfi_adjust_cfa_offset -8
+         test rax, rax; jz 3f; ret"
+    };
+    (@call delete) => {
+        "call {target}; pop rcx; .cfi_adjust_cfa_offset -8; ret"
+    };
+}
+
+const fn c_name(name: &'static str) -> &'static CStr {
+    match CStr::from_bytes_with_nul(name.as_bytes()) {
+        Ok(name) => name,
+        Err(_) => unreachable!(),
+    }
+}
+
+operators! {
+    _Znwm => new new_object;
+    _Znam => new new_array;
+    _ZnwmRKSt9nothrow_t => new new_object;
+    _ZnamRKSt9nothrow_t => new new_array;
+    _ZnwmSt11align_val_t => new new_aligned_object;
+    _ZnamSt11align_val_t => new new_aligned_array;
+    _ZnwmSt11align_val_tRKSt9nothrow_t => new new_aligned_object;
+    _ZnamSt11align_val_tRKSt9nothrow_t => new new_aligned_array;
+    _ZdlPv => delete delete_object;
+    _ZdaPv => delete delete_array;
+    _ZdlPvm => delete delete_object;
+    _ZdaPvm => delete delete_array;
+    _ZdlPvRKSt9nothrow_t => delete delete_object;
+    _ZdaPvRKSt9nothrow_t => delete delete_array;
+    _ZdlPvSt11align_val_t => delete delete_object;
+    _ZdaPvSt11align_val_t => delete delete_array;
+    _ZdlPvmSt11align_val_t => delete delete_object;
+    _ZdaPvmSt11align_val_t => delete delete_array;
+    _ZdlPvSt11align_val_tRKSt9nothrow_t => delete delete_object;
+    _ZdaPvSt11align_val_tRKSt9nothrow_t => delete delete_array;
+}
+
+/// Zero if there is no C++ library, in which case `new` returns null.
+extern "C" fn find_next(operator: usize, size: usize) -> usize {
+    // A request that can never succeed leaves no block behind.
+    const HOPELESS: usize = 1 << 41;
+    FAMILIES_MIXED.set(FAMILIES_MIXED.get() || size < HOPELESS);
+    NEXT[operator].address()
+}
+
+extern "C" fn new_object(size: usize, _: usize, _: usize, call: &Call) -> usize {
+    alloc::allocate_plain(size, State::New, false, call)
+}
+
+extern "C" fn new_array(size: usize, _: usize, _: usize, call: &Call) -> usize {
+    alloc::allocate_plain(size, State::NewArray, false, call)
+}
+
+extern "C" fn new_aligned_object(size: usize, alignment: usize, _: usize, call: &Call) -> usize {
+    alignment.is_power_of_two().then(|| aligned(alignment, size, State::New, call)).flatten().unwrap_or(0)
+}
+
+extern "C" fn new_aligned_array(size: usize, alignment: usize, _: usize, call: &Call) -> usize {
+    alignment.is_power_of_two().then(|| aligned(alignment, size, State::NewArray, call)).flatten().unwrap_or(0)
+}
+
+extern "C" fn delete_object(address: usize, _: usize, _: usize, call: &Call) {
+    alloc::free(address, State::New, call);
+}
+
+extern "C" fn delete_array(address: usize, _: usize, _: usize, call: &Call) {
+    alloc::free(address, State::NewArray, call);
+}
+
+pub(super) fn forward_all() {
+    FAMILIES_MIXED.set(true);
+    // A program with the C++ library linked in has no other to forward to, and uses none of ours that it has itself.
+    FORWARD.set(NEXT.iter().all(|next| next.address() != 0));
+}
+
+/// An operator in the program, or in a library that it has before the C++ one, replaces the standard's.
+pub(super) fn decide_whether_to_forward(ours: &'static Object) {
+    let is_standard = |object: &Object| object.symbol(c"__cxa_throw").is_some();
+    let is_allocator = |object: &Object| object.symbol(c"malloc").is_some();
+    let libraries =
+        ours.later().take_while(|object| !is_standard(object) && object.symbol(c"gnu_get_libc_version").is_none());
+    let mut candidates = ours.earlier().chain(libraries.filter(|object| !is_allocator(object)));
+    if candidates.any(|object| NEXT.iter().any(|next| object.symbol(next.name).is_some())) {
+        forward_all();
+        crate::link::note(heapwarden_protocol::Note::OwnOperators);
+    }
+}
+
+pub(super) fn redirect(standard_library: &Object, ours: &Object) {
+    // The lookups must come before the redirection.
+    if NEXT.iter().all(|next| next.address() != 0) && !FORWARD.get() {
+        standard_library.redirect(NEXT.iter().map(|next| next.name), ours);
+    }
+}

@@ -1,0 +1,105 @@
+//! Finds the session's shared memory, and starts a monitor when the process was not started by one.
+
+use core::ffi::c_char;
+use core::sync::atomic::Ordering::*;
+
+use heapwarden_heap::Flag;
+use heapwarden_protocol::{DIRECTORY_VARIABLE, MAGIC, MONITOR_VARIABLE, SESSION_VARIABLE, Segment, SessionId, Slot};
+use heapwarden_sys::memory::{self, Hint};
+use heapwarden_sys::text::Text;
+use heapwarden_sys::{file, process, signal, syscall};
+
+use crate::boot;
+
+const ATTEMPTS: usize = 3;
+
+static OWN_MONITOR: Flag = Flag::new(false);
+
+type Joined = (Segment<'static>, Option<&'static Slot>);
+
+/// Whether the monitor is one that a watched process started, and so shares its container.
+pub fn has_own_monitor() -> bool {
+    OWN_MONITOR.get()
+}
+
+pub fn claim(segment: &Segment<'static>, pid: u32) -> Option<&'static Slot> {
+    let slot = segment.claim(pid.max(1));
+    if slot.is_none() {
+        segment.header.turned_away.fetch_add(1, Relaxed);
+    }
+    slot
+}
+
+pub fn join(pid: u32) -> Option<Joined> {
+    if let Some(name) = boot::variable(SESSION_VARIABLE) {
+        return attach(name).map(|segment| (segment, claim(&segment, pid)));
+    }
+    OWN_MONITOR.set(true);
+    let (mut directory, mut link) = (Text::<4096>::new(), Text::<4096>::new());
+    directory.push(boot::variable(DIRECTORY_VARIABLE)?);
+    link.push(directory.as_bytes());
+    link.push(Text::<32>::format(format_args!("/.session-{}", process::effective_user())).as_bytes());
+    let join_current = || {
+        let segment = attach(file::read_link(link.as_c_str(), &mut [0; 64]).ok()?)?;
+        let slot = claim(&segment, pid);
+        if segment.header.closing.load(SeqCst) == 0 {
+            return Some((segment, slot));
+        }
+        slot.inspect(|slot| slot.finished.store(1, Release));
+        detach(segment);
+        None
+    };
+    join_current().or_else(|| {
+        (0..ATTEMPTS).map_while(|_| start_monitor(directory.as_c_str().as_ptr())).find_map(|()| join_current())
+    })
+}
+
+fn attach(name: &[u8]) -> Option<Segment<'static>> {
+    let id = SessionId::parse(str::from_utf8(name).ok()?)?;
+    let bytes = Segment::bytes(id.slots);
+    // SAFETY: `shmid_ds` is plain integers, and the segment is used only if it has the size that its name implies.
+    let segment = unsafe {
+        let mut status: libc::shmid_ds = core::mem::zeroed();
+        syscall!(SYS_shmctl, id.shm_id, libc::IPC_STAT, &raw mut status).ok()?;
+        // Root can attach anybody's memory, and must not tell its secrets to another user's monitor.
+        let private =
+            status.shm_perm.mode & 0o077 == 0 && [0, process::effective_user()].contains(&status.shm_perm.cuid);
+        (private && status.shm_segsz >= bytes).then_some(())?;
+        let start = syscall!(SYS_shmat, id.shm_id, 0, 0).ok()?;
+        let _ = memory::hint(start..start + bytes, Hint::NoCoreDump);
+        Segment::at(start as *const u8, id.slots)
+    };
+    if (segment.header.magic.load(Relaxed), segment.header.token.load(Relaxed)) != (MAGIC, id.token) {
+        detach(segment);
+        return None;
+    }
+    Some(segment)
+}
+
+fn detach(segment: Segment) {
+    // SAFETY: callers drop every reference into the segment.
+    let _ = unsafe { syscall!(SYS_shmdt, core::ptr::from_ref(segment.header)) };
+}
+
+/// Runs `heapwarden monitor DIRECTORY` to its end.
+fn start_monitor(directory: *const c_char) -> Option<()> {
+    // The value is the end of an entry, and so has its terminator.
+    let monitor = boot::variable(MONITOR_VARIABLE)?.as_ptr().cast();
+    let arguments = [monitor, c"monitor".as_ptr(), directory, core::ptr::null()];
+    let mut environment = [core::ptr::null(); 64];
+    let ours = boot::environment()
+        .filter(|entry| [&b"HEAPWARDEN_"[..], b"OTEL_"].iter().any(|prefix| entry.to_bytes().starts_with(prefix)));
+    environment[..63].iter_mut().zip(ours).for_each(|(place, entry)| *place = entry.as_ptr());
+    let _blocked = signal::Blocked::all();
+    // SAFETY: both children only make system calls on descriptors of their own, and then exec or exit. There are two
+    // because an exec would turn SIGCHLD back on for the first.
+    unsafe {
+        let mut start = || {
+            process::close_all();
+            (0..3).for_each(|_| _ = syscall!(SYS_openat, libc::AT_FDCWD, c"/dev/null".as_ptr(), libc::O_RDWR));
+            signal::change_mask(libc::SIG_SETMASK, 0);
+            let _ = syscall!(SYS_execve, monitor, arguments.as_ptr(), environment.as_ptr());
+        };
+        process::run_unseen(&mut || _ = process::run_unseen(&mut start)).ok()
+    }
+}

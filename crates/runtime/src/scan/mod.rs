@@ -1,0 +1,88 @@
+//! Looks at the whole heap of a stopped process: for damage, then for blocks that nothing points to.
+
+mod groups;
+mod mark;
+mod path;
+mod recover;
+mod roots;
+
+use heapwarden_heap::{Block, State};
+use heapwarden_protocol::{Amount, Message, ScanOutcome};
+
+use crate::errors::Witness;
+use crate::signals::world::Stopped;
+use crate::{HEAP, aging, checker, guard, link, thread};
+pub use mark::Marker;
+use roots::Roots;
+
+pub const STOP_PATIENCE_MILLIS: u64 = 3000;
+pub const NOTHING: Amount = Amount { blocks: 0, bytes: 0 };
+
+/// Where the scanning thread's own pointers are.
+#[derive(Clone, Copy)]
+pub enum Caller<'a> {
+    /// On its stack from this address up, registers included.
+    Stack(usize),
+    Signal(&'a libc::ucontext_t),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    Damage,
+    Leaks,
+}
+
+pub fn count_in(amount: &mut Amount, size: usize) {
+    amount.blocks += 1;
+    amount.bytes += size as u64;
+}
+
+pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, show_progress: bool) {
+    let mut live = NOTHING;
+    let outcome = stopped.0.and_then(|()| {
+        let _recovering = recover::Recovering::begin();
+        inspect_quarantines();
+        if depth == Depth::Damage {
+            HEAP.spans()
+                .flat_map(|span| HEAP.blocks(span))
+                .filter(|block| block.tag.is_live())
+                .for_each(|block| inspect(&block));
+            return Ok(());
+        }
+        // Listed first, so that the marker's own tables are not among them.
+        let roots = Roots::list(stopped, caller);
+        let mut marker = Marker::new(aging::has_stale_groups(), show_progress).ok_or(ScanOutcome::OutOfMemory)?;
+        marker.enrol(|block| {
+            inspect(block);
+            count_in(&mut live, block.size);
+        });
+        if marker.unmarked() > 0 || roots.is_ok() {
+            let roots = roots?;
+            marker.mark_from(&roots);
+            aging::send_stale_groups(&marker, |block| path::send(&marker, &roots, block));
+            checker::hooks().inspect(|hooks| {
+                (hooks.after_marking)(&|address| HEAP.block_at(address).is_some_and(|block| marker.is_reached(&block)))
+            });
+            groups::send_leaks(&mut marker).ok_or(ScanOutcome::OutOfMemory)?;
+        }
+        Ok(())
+    });
+    if depth == Depth::Leaks {
+        aging::send_statistics();
+        link::queue(&[], &Message::ScanEnded { outcome: outcome.err().unwrap_or(ScanOutcome::Complete), live });
+    }
+}
+
+#[inline]
+fn inspect(block: &Block) {
+    if !block.tag.is(State::Excused) {
+        guard::inspect(block, &Witness::NONE);
+    }
+}
+
+fn inspect_quarantines() {
+    if checker::hooks().is_none() {
+        let waiting = thread::all().flat_map(|thread| thread.local.quarantined(&HEAP));
+        waiting.for_each(|(block, freed_by)| HEAP.inspect(&block, || freed_by, &Witness::NONE));
+    }
+}

@@ -1,0 +1,196 @@
+//! Recognises a call stack without walking it.
+//!
+//! A walk depends only on where it starts and on the stack words that it reads. So an entry, found by return address,
+//! stack pointer and size class, lists those words; if they still hold the same values, the stack is the same. The
+//! first word that differs leads to another entry, which makes the entries of one starting point a tree. Each word is
+//! read only after those before it matched, just as a walk would read it.
+
+use core::ops::Range;
+
+use heapwarden_heap::{U16, U32, U64, Usize};
+use heapwarden_policy::random::mix;
+use heapwarden_unwind::{self as unwind, Use};
+
+use super::Call;
+use super::walk::Memory;
+use crate::boot::MEMORY;
+
+/// Enough for eight frames without frame pointers; a longer list goes on in another entry.
+const CHECKS: usize = 7;
+const MOST_CHECKS: usize = 20 * CHECKS;
+const FIRST_BITS: usize = 6;
+const MOST_BITS: usize = 12;
+const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
+/// In place of a group: the list goes on.
+const CONTINUED: u16 = u16::MAX;
+
+/// Other threads only ever clear `key`.
+#[repr(C, align(64))]
+pub struct Context {
+    key: U64,
+    /// Stands for all that has matched up to here, in the keys of the entries that follow.
+    salt: U64,
+    /// The low half of each word. Two callers would have to lie an exact multiple of 4 GiB apart to share it.
+    values: [U32; CHECKS],
+    pub site: U32,
+    /// In words from the [`Call`].
+    offsets: [U16; CHECKS],
+    pub group: U16,
+}
+
+/// One thread's cache. All zero, then [`Self::start`], makes one.
+pub struct Contexts {
+    table: Usize,
+    /// 64 less the log of the table's length. Lowered only after `table` has grown.
+    shift: Usize,
+    insertions: Usize,
+}
+
+#[inline(always)]
+fn first_key(call: &Call, class: usize) -> u64 {
+    (call.return_address as u64).wrapping_add((call.address() as u64) << 24 ^ (class as u64) << 57).wrapping_mul(SPREAD)
+}
+
+impl Context {
+    /// Compares the list with the stack. On a difference, returns its place and the word found.
+    #[inline(always)]
+    fn difference(&self, call: &Call) -> Option<(usize, u32)> {
+        for index in 0..CHECKS {
+            let address = call.address() + usize::from(self.offsets[index].get()) * 8;
+            // SAFETY: a walk from this call, having read the same words so far, read this one next.
+            let value = unsafe { (address as *const u32).read() };
+            if value != self.values[index].get() {
+                return Some((index, value));
+            }
+        }
+        None
+    }
+
+    #[inline(always)]
+    fn next_key(&self, index: usize, value: u32) -> u64 {
+        (self.salt.get() ^ (u64::from(value) << 3 | index as u64)).wrapping_mul(SPREAD)
+    }
+}
+
+/// Remembers the words that a walk reads.
+pub struct Recorder {
+    memory: Memory,
+    origin: usize,
+    checks: [core::mem::MaybeUninit<(u16, u32)>; MOST_CHECKS],
+    /// Past `MOST_CHECKS` if the walk cannot be cached.
+    length: usize,
+}
+
+impl Recorder {
+    #[inline(always)]
+    pub fn new(call: &Call, stack: &Range<usize>) -> Self {
+        let checks = [core::mem::MaybeUninit::uninit(); MOST_CHECKS];
+        Self { memory: Memory::of_thread(stack, call.address()), origin: call.address(), checks, length: 0 }
+    }
+
+    fn checks(&self) -> Option<&[(u16, u32)]> {
+        // SAFETY: `read` initialised that many.
+        (self.length <= MOST_CHECKS)
+            .then(|| unsafe { core::slice::from_raw_parts(self.checks.as_ptr().cast(), self.length) })
+    }
+}
+
+impl unwind::Stack for Recorder {
+    #[inline(always)]
+    fn read(&mut self, address: usize, purpose: Use) -> Option<usize> {
+        let value = self.memory.read(address, purpose)?;
+        match (u16::try_from(address.wrapping_sub(self.origin) / 8), self.checks.get_mut(self.length)) {
+            (Ok(offset), Some(check)) => {
+                check.write((offset, value as u32));
+                self.length += 1;
+            }
+            _ => self.length = usize::MAX,
+        }
+        Some(value)
+    }
+}
+
+impl Contexts {
+    pub fn start(&self) -> Option<()> {
+        self.replace_table(FIRST_BITS)
+    }
+
+    fn replace_table(&self, bits: usize) -> Option<()> {
+        self.table.set(MEMORY.take(size_of::<Context>() << bits)? as usize);
+        self.shift.set(64 - bits);
+        self.insertions.set(0);
+        Some(())
+    }
+
+    #[inline(always)]
+    fn place(&self, key: u64) -> &'static Context {
+        // SAFETY: the shift leaves an index within the table, which is never unmapped.
+        unsafe { &*(self.table.get() as *const Context).add((key >> self.shift.get()) as usize) }
+    }
+
+    #[inline(always)]
+    pub fn find(&self, call: &Call, class: usize) -> Option<&'static Context> {
+        let mut key = first_key(call, class);
+        loop {
+            let context = self.place(key);
+            if context.key.get() != key {
+                return None;
+            }
+            key = match context.difference(call) {
+                Some((index, value)) => context.next_key(index, value),
+                None if context.group.get() == CONTINUED => context.next_key(CHECKS, 0),
+                None => return Some(context),
+            };
+        }
+    }
+
+    /// Adds the stack that [`Self::find`] just missed.
+    pub fn insert(
+        &self,
+        call: &Call,
+        class: usize,
+        walk: &Recorder,
+        site: u32,
+        group: u16,
+    ) -> Option<&'static Context> {
+        let mut checks = walk.checks()?;
+        let bits = 64 - self.shift.get();
+        self.insertions.set(self.insertions.get() + 1);
+        if bits < MOST_BITS && self.insertions.get() > 1 << bits {
+            self.replace_table(bits + 2)?;
+        }
+        let mut key = first_key(call, class);
+        loop {
+            let context = self.place(key);
+            if context.key.get() != key {
+                let (listed, rest) = checks.split_at(checks.len().min(CHECKS));
+                let mut salt = key;
+                for index in 0..CHECKS {
+                    // The return address stands in for unused checks.
+                    let (offset, value) = listed.get(index).copied().unwrap_or((1, call.return_address as u32));
+                    context.offsets[index].set(offset);
+                    context.values[index].set(value);
+                    salt = salt.rotate_left(23).wrapping_add(value.into());
+                }
+                context.salt.set(mix(salt, key));
+                context.site.set(site);
+                context.group.set(if rest.is_empty() { group } else { CONTINUED });
+                context.key.set(key);
+            }
+            let (matched, next_key) = match context.difference(call) {
+                Some((index, value)) => (index + 1, context.next_key(index, value)),
+                None if context.group.get() == CONTINUED => (CHECKS, context.next_key(CHECKS, 0)),
+                None => return Some(context),
+            };
+            (checks, key) = (checks.get(matched..)?, next_key);
+        }
+    }
+
+    /// May be called by any thread.
+    pub fn clear(&self) {
+        let length = 1 << (64 - self.shift.get());
+        // SAFETY: the table read after the shift is at least that long, and is never unmapped.
+        let table = unsafe { core::slice::from_raw_parts(self.table.get() as *const Context, length) };
+        table.iter().filter(|context| context.key.get() != 0).for_each(|context| context.key.set(0));
+    }
+}
