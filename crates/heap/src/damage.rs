@@ -68,9 +68,8 @@ impl Heap {
     pub fn inspect(&self, block: &Block, freed_by: impl FnOnce() -> usize, observer: &impl Observer) {
         let small_and_live = block.span.is(SpanKind::Small) && block.tag.is_live();
         // SAFETY: the slot is mapped, and at least as long as its slack.
-        if self.checked.get()
-            || (small_and_live && unsafe { block::canary_is_whole(block.start, block.room - block.size, block.room) })
-        {
+        let whole = || unsafe { block::canary_is_whole(block.start, block.room - block.size, block.room) };
+        if self.checked.get() || (small_and_live && whole()) {
             return;
         }
         if block.tag.is_live()

@@ -65,8 +65,8 @@ fn weight(span: &Span) -> usize {
 impl Guards {
     pub(crate) const fn new() -> Self {
         // SAFETY: zero is a valid byte.
-        let freed =
-            Freed { oldest: 0, newest: 0, weight: 0, most_weight: 0, saved: unsafe { Area::new() }, saved_end: 0 };
+        let saved = unsafe { Area::new() };
+        let freed = Freed { oldest: 0, newest: 0, weight: 0, most_weight: 0, saved, saved_end: 0 };
         Self {
             regions_work: Flag::new(false),
             live_blocks: Usize::new(0),

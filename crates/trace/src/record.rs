@@ -43,7 +43,26 @@ pub enum Kind {
 impl Kind {
     const ALL: [Self; 18] = {
         use Kind::*;
-        [Load, Store, Modify, Call, Return, ReadRange, WriteRange, Stack, Start, Fork, Frame, Allocate, AllocateZeroed, Resize, Move, Free, SystemCall, ThreadExit]
+        [
+            Load,
+            Store,
+            Modify,
+            Call,
+            Return,
+            ReadRange,
+            WriteRange,
+            Stack,
+            Start,
+            Fork,
+            Frame,
+            Allocate,
+            AllocateZeroed,
+            Resize,
+            Move,
+            Free,
+            SystemCall,
+            ThreadExit,
+        ]
     };
 }
 

@@ -38,6 +38,10 @@ impl Inbox {
                 slot.answer.store(ticket << 1 | u32::from(wanted), Release);
                 shared::wake(&slot.answer);
             }
+            Message::AskStop { ticket } => {
+                slot.answer.store(ticket << 1 | 1, Release);
+                shared::wake(&slot.answer);
+            }
             Message::Note { note } => self.note(note, image),
             Message::ScanProgress { done, total } => image.progress = (done.min(total), total),
             Message::Leak { allocated, direct, indirect, pooled, estimate } => {

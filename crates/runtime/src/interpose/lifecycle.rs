@@ -1,4 +1,5 @@
 //! The ways in which a process ends, and those in which it forks without running the fork handlers.
+#![allow(non_snake_case)]
 
 use core::ffi::c_void;
 
