@@ -136,3 +136,25 @@ fn a_dead_or_silent_collector_costs_only_a_warning() {
         assert_eq!(outcome.report().findings.len(), 1);
     }
 }
+
+#[test]
+fn otlp_over_https_needs_a_trusted_certificate() {
+    if !have("curl") || !have("openssl") {
+        return;
+    }
+    let text = r#"
+        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out certificate.pem \
+            -subj /CN=collector -addext subjectAltName=IP:127.0.0.1 2> /dev/null
+        coproc python3 $COLLECTOR
+        read -r port <&"${COPROC[0]}"
+        trap "kill $COPROC_PID" EXIT
+        export OTEL_EXPORTER_OTLP_ENDPOINT=https://127.0.0.1:$port OTEL_EXPORTER_OTLP_HEADERS='x-team=a%22b' no_proxy=127.0.0.1
+        # The program outlives its finding until the collector has had its say.
+        await() { heapwarden run -q -- sh -c "$SHOP twice; for _ in $(seq -s " " 600); do [ -s $1 ] && break; sleep 0.1; done"; cat $1; }
+        await refused
+        test ! -e received
+        OTEL_EXPORTER_OTLP_CERTIFICATE=certificate.pem await received"#;
+    let outcome = succeed(script(text).env("COLLECTOR", source_path("reports/tls_collector.py")));
+    assert_has(&outcome.stdout, &["/v1/logs a\"b", "double-free: "]);
+    outcome.assert_says("did not confirm");
+}
