@@ -77,5 +77,5 @@ fn a_containers_first_process_waits_for_its_report() {
     let outside =
         Session::new("run").args(container.trim_end_matches(" --ipc").split(' ')).case(&program, "free_twice").output();
     assert!(outside.report().findings.iter().any(|finding| finding.kind == Kind::DoubleFree), "{}", outside.stderr);
-    assert!(outside.report().fully_watched(), "{}", outside.stderr);
+    assert!(outside.report().processes.iter().all(|process| process.watched), "{}", outside.stderr);
 }

@@ -61,7 +61,7 @@ fn gdb_attaches_to_a_paused_program_at_the_faulting_line() {
         return;
     }
     let program = Program::build("programs/sessions.c");
-    let running = Session::new("run --guard all --pause").case(&program, "late_read_after_free").spawn();
+    let running = Session::new("run --guard all --pause").case(&program, "late_read_in_a_thread").spawn();
     let attach = running.await_stderr("attach with:");
     let gdb = Session::shell(&format!("{attach} -nx -batch -ex 'info line *$pc' -ex 'print i'"))
         .env("DEBUGINFOD_URLS", "")

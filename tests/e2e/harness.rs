@@ -24,7 +24,7 @@ use tempfile::TempDir;
 
 pub const HEAPWARDEN: &str = env!("CARGO_BIN_EXE_heapwarden");
 /// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A command with a scratch directory of its own, in a process group of its own.
 pub struct Session {

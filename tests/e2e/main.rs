@@ -10,6 +10,7 @@ mod invisibility;
 mod job_control;
 mod leaks;
 mod not_watched;
+mod pools;
 mod real_programs;
 mod reports;
 mod resilience;

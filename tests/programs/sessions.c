@@ -1,6 +1,7 @@
 // Programs for testing the monitor. `sessions NAME SIZE` runs one; those that print "ready PID" then wait for input.
 #define _GNU_SOURCE
 #include <fcntl.h>
+#include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -121,7 +122,13 @@ static void late_read_after_free(void) {
     }
 }
 
-// The same, but the write leaves a trace that is found without a guard.
+static void late_read_in_a_thread(void) {
+    pthread_t thread;
+    pthread_create(&thread, NULL, (void *(*)(void *))late_read_after_free, NULL);
+    pthread_join(thread, NULL);
+}
+
+// Here the write leaves a trace that is found without a guard.
 static void late_write_after_free(void) {
     for (int i = 0; i < 300; i++) {
         char *record = make_record();
@@ -144,6 +151,7 @@ static const struct {
     ENTRY(lose_then_wait), ENTRY(undumpable), ENTRY(hoard_then_wait), ENTRY(flood), ENTRY(wait_then_many_errors),
     ENTRY(many_children), ENTRY(crash), ENTRY(give_up), ENTRY(free_a_global), ENTRY(daemonise), ENTRY(print_signals),
     ENTRY(go_stale), ENTRY(late_read_after_free), ENTRY(late_write_after_free), ENTRY(many_live_blocks),
+    ENTRY(late_read_in_a_thread),
 };
 
 int main(int argc, char **argv) {

@@ -11,7 +11,7 @@ pub trait Hook {
     /// A watched process image has ended and all its messages have been read.
     fn ended(&mut self, _process: &mut Ended) {}
 
-    /// Whether to print a finding while the program runs.
+    /// Whether to print a finding while the program runs, and to halt or pause for it.
     fn keep(&mut self, _finding: &Finding) -> bool {
         true
     }
@@ -31,4 +31,10 @@ pub trait Hook {
 
     /// The monitor has forked to go on in the background: only the calling thread came along.
     fn detached(&mut self) {}
+}
+
+/// The finding with its fingerprint, unless a hook hides it.
+pub(crate) fn shown(finding: &Finding, hooks: &mut [Box<dyn Hook>]) -> Option<Finding> {
+    let finding = Finding { fingerprint: Some(finding.compute_fingerprint()), ..finding.clone() };
+    hooks.iter_mut().all(|hook| hook.keep(&finding)).then_some(finding)
 }

@@ -34,6 +34,11 @@ pub fn parent(pid: u32) -> Option<u32> {
     status(pid, "PPid")?.parse().ok()
 }
 
+/// The thread's place in its process's list, from zero. gdb numbers threads in this order when it attaches.
+pub fn thread_index(pid: u32, thread: u32) -> Option<usize> {
+    fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten().position(|task| task.file_name() == *thread.to_string())
+}
+
 pub fn own_pid_namespace() -> u64 {
     fs::metadata("/proc/self/ns/pid").map_or(0, |namespace| namespace.ino())
 }

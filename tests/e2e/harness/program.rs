@@ -32,7 +32,8 @@ impl Program {
         let (source, headers) = (source_path(name), source_path("cases"));
         let text = fs::read_to_string(&source).unwrap();
         let mut hasher = DefaultHasher::new();
-        (&source, &text, flags, fs::read(headers.join("case.h")).unwrap()).hash(&mut hasher);
+        let included = ["cases/case.h", "../include/heapwarden.h"].map(|name| fs::read(source_path(name)).unwrap());
+        (&source, &text, flags, included).hash(&mut hasher);
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{:016x}", hasher.finish()));
         let path = folder.join(source.file_stem().unwrap());
 

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use heapwarden_report::{Finding, Kind, LeakShare};
+use heapwarden_report::{AccessType, Detection, Finding, Kind, LeakShare};
+
+use super::stacks::hash;
 
 /// Distinct findings kept with their stacks. Later ones fold into one of each kind, so totals stay right.
 pub const MAX_FINDINGS: usize = 10_000;
@@ -59,6 +61,28 @@ impl Findings {
             self.list.push((0, Finding { count: 0, notes, ..Finding::new(kind.clone()) }));
             self.list.len() - 1
         })
+    }
+}
+
+/// Damage that was found afterwards joins the finding that caught such a write, to a block of that site, in the act.
+pub fn join_traces(findings: &mut Vec<Finding>) {
+    let site = |finding: &Finding| {
+        let places: Vec<_> = finding.stacks.allocated.iter().map(|frame| (&frame.module, frame.offset)).collect();
+        (!places.is_empty()).then(|| hash(&(&finding.kind, places)))
+    };
+    let is_write =
+        |finding: &Finding| finding.access.as_ref().is_some_and(|access| access.kind == Some(AccessType::Write));
+    let is_trace = |finding: &Finding| matches!(finding.detected_by, Some(Detection::Canary | Detection::Poison));
+    let traces: Vec<Finding> =
+        findings.extract_if(.., |finding| is_trace(finding) && finding.stacks.at.is_empty()).collect();
+    let writes = findings.iter().enumerate().rev().filter(|(_, finding)| is_write(finding));
+    let writers: HashMap<u64, usize> =
+        writes.filter_map(|(position, finding)| Some((site(finding)?, position))).collect();
+    for trace in traces {
+        match site(&trace).and_then(|site| writers.get(&site)) {
+            Some(&writer) => fold(&mut findings[writer], trace),
+            None => findings.push(trace),
+        }
     }
 }
 

@@ -44,6 +44,9 @@ pub struct Image {
     pub command: Vec<String>,
     pub modules: Modules,
     pub counters: HashMap<u32, Counter>,
+    /// The position of the finding that its latest error went to, and its question whether to stop for that.
+    pub latest_error: Option<usize>,
+    pub stop_ticket: Option<u32>,
     /// The scan whose groups are arriving.
     pub scan: Scan,
     pub progress: (u64, u64),
@@ -73,6 +76,8 @@ impl Image {
             command: words.map(|word| String::from_utf8_lossy(word).into_owned()).collect(),
             modules,
             counters: HashMap::new(),
+            latest_error: None,
+            stop_ticket: None,
             scan: Scan::default(),
             progress: (0, 0),
             exit_scan: None,

@@ -12,7 +12,8 @@ use super::results::{Results, feature_names};
 use super::scan::{self, Leak};
 use super::stacks::Names;
 use super::{DAMAGED, errors};
-use crate::{GuardSites, shared};
+use crate::hook::shown;
+use crate::{GuardSites, Hook, procfs, shared};
 
 /// What messages act on, besides their image.
 pub struct Inbox {
@@ -30,18 +31,14 @@ impl Inbox {
             Message::Started { .. } | Message::Exec { .. } | Message::ExecFailed => self.results.lose(DAMAGED, 1),
             Message::Module { id, bias, build_id, path } => image.modules.add(id, bias, build_id, path),
             Message::Error { counter, error } => self.error(&error, counter, image),
-            Message::Paused { thread, instruction, stack_pointer } => {
-                self.alerts.push(pause_instructions(pid, thread, instruction, stack_pointer));
+            Message::Paused { thread, instruction, .. } => {
+                self.alerts.push(pause_instructions(pid, thread, instruction));
             }
             Message::AskGuard { ticket, allocated } => {
                 let wanted = self.guard_sites.include(&names.stack(&image.modules, allocated));
-                slot.answer.store(ticket << 1 | u32::from(wanted), Release);
-                shared::wake(&slot.answer);
+                answer(slot, ticket, wanted);
             }
-            Message::AskStop { ticket } => {
-                slot.answer.store(ticket << 1 | 1, Release);
-                shared::wake(&slot.answer);
-            }
+            Message::AskStop { ticket } => image.stop_ticket = Some(ticket),
             Message::Note { note } => self.note(note, image),
             Message::ScanProgress { done, total } => image.progress = (done.min(total), total),
             Message::Leak { allocated, direct, indirect, pooled, estimate } => {
@@ -69,7 +66,16 @@ impl Inbox {
         changed
     }
 
+    /// `--halt` and `--pause` stop only for an error that the user will be shown.
+    pub fn answer_stop(&self, image: &mut Image, slot: &Slot, hooks: &mut [Box<dyn Hook>]) {
+        if let Some(ticket) = image.stop_ticket.take() {
+            let error = image.latest_error.and_then(|position| self.results.findings.iter().nth(position));
+            answer(slot, ticket, error.is_some_and(|error| shown(error, hooks).is_some()));
+        }
+    }
+
     fn error(&mut self, error: &wire::Error, counter: u32, image: &mut Image) {
+        image.latest_error = None;
         if error.fatal_signal != 0 {
             image.fate = Some("it crashed");
         }
@@ -82,6 +88,7 @@ impl Inbox {
             if in_copy { u64::from(results.foreseen.insert(key)) } else { u64::from(!results.foreseen.remove(&key)) };
         let described = errors::describe(error, &image.modules, &mut self.names);
         let finding = results.findings.add(key, Finding { pid: Some(image.shown_pid()), count, ..described });
+        image.latest_error = Some(finding);
         if !in_copy && (counter as usize) < wire::COUNTERS {
             image.counters.insert(counter, Counter { finding, seen: 0 });
         }
@@ -130,11 +137,19 @@ impl Inbox {
     }
 }
 
-fn pause_instructions(pid: u32, thread: u32, instruction: u64, stack_pointer: u64) -> String {
-    let instruction = wire::Frame(instruction).address();
-    format!(
-        "process {pid} is paused: thread {thread} is at instruction {instruction:#x}, stack pointer {stack_pointer:#x}\n\
-         \x20 attach with:   gdb -p {pid}\n\
-         \x20 continue with: kill -CONT {pid}"
-    )
+fn answer(slot: &Slot, ticket: u32, yes: bool) {
+    slot.answer.store(ticket << 1 | u32::from(yes), Release);
+    shared::wake(&slot.answer);
+}
+
+/// The process stops inside the runtime, so the command selects the program's own thread and frame.
+fn pause_instructions(pid: u32, thread: u32, instruction: u64) -> String {
+    let mut gdb = format!("gdb -p {pid}");
+    if let Some(index @ 1..) = procfs::thread_index(pid, thread) {
+        gdb += &format!(" -ex 'thread {}'", index + 1);
+    }
+    if instruction != 0 {
+        gdb += &format!(" -ex 'frame function *{instruction:#x}'");
+    }
+    format!("process {pid} is paused\n  attach with:   {gdb}\n  continue with: kill -CONT {pid}")
 }

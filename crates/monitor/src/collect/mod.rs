@@ -119,6 +119,9 @@ impl<'a> Collector<'a> {
             if self.segment.header.owners[index].load(Acquire) != 0 || !matches!(self.tenants[index], Tenant::Silent) {
                 messages += self.drain(index);
             }
+            if let Tenant::Image(image) = &mut self.tenants[index] {
+                self.inbox.answer_stop(image, &self.segment.slots[index], hooks);
+            }
         }
         self.settle(gone, hooks);
         messages > 0

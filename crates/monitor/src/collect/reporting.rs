@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use heapwarden_report::{Finding, Loss, Process, Report};
 
-use super::findings::Findings;
+use super::findings::{Findings, join_traces};
 use super::image::{Answer, Image};
 use super::{Collector, Tenant, results};
 
@@ -15,6 +15,7 @@ impl Collector<'_> {
         let results = &self.inbox.results;
         report.exit = self.first_exit.clone();
         report.findings.extend(results.findings.iter().cloned());
+        join_traces(&mut report.findings);
         report.processes.extend(results.processes().cloned());
         let silent = self.execs().filter(|exec| !exec.may_announce());
         report.processes.extend(silent.map(|exec| exec.verdict().process));
@@ -41,6 +42,7 @@ impl Collector<'_> {
         let concerns =
             |finding: &&Finding| only.is_none_or(|pid| finding.pid == Some(pid) || finding.pids.contains(&pid));
         report.findings.extend(self.findings().filter(concerns).cloned());
+        join_traces(&mut report.findings);
         let mut groups = Findings::default();
         let mut statistics = Vec::new();
         for (tenant, slot) in self.tenants.iter().zip(self.segment.slots) {

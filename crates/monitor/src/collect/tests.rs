@@ -130,6 +130,38 @@ fn damage_that_a_snapshot_saw_first_is_counted_once() {
 }
 
 #[test]
+fn a_smashed_canary_joins_the_write_that_was_caught_but_not_a_read() {
+    for (write, counts) in [(true, &[2][..]), (false, &[1, 1])] {
+        let (segment, mut collector) = session();
+        let trace = Message::Error { counter: 0, error: Error { detector: Detector::Canary, at: &[], ..ERROR } };
+        let caught = Message::Error { counter: 1, error: Error { access: Some(Access { write, size: 1 }), ..ERROR } };
+        tell(segment, &[started(1, Role::Exec), MODULE, trace, caught]);
+        let findings = final_report(&mut collector).findings;
+        assert_eq!(findings.iter().map(|finding| finding.count).collect::<Vec<_>>(), counts);
+        assert!(!findings[0].stacks.at.is_empty());
+    }
+}
+
+#[test]
+fn a_process_does_not_stop_for_an_error_that_a_hook_hides() {
+    struct HideAll;
+    impl Hook for HideAll {
+        fn keep(&mut self, _: &Finding) -> bool {
+            false
+        }
+    }
+    for (mut hooks, answer) in [(vec![], 7), (vec![Box::new(HideAll) as Box<dyn Hook>], 6)] {
+        let (segment, mut collector) = session();
+        let slot = tell(
+            segment,
+            &[started(1, Role::Exec), Message::Error { counter: 0, error: ERROR }, Message::AskStop { ticket: 3 }],
+        );
+        collector.pump(Census::Skip, &mut hooks);
+        assert_eq!(slot.answer.load(Relaxed), answer);
+    }
+}
+
+#[test]
 fn any_bytes_in_the_segment_are_survived() {
     let mismatch = ErrorKind::MismatchedFree { allocated_by: Family::Malloc, freed_by: Family::Malloc };
     let samples = [

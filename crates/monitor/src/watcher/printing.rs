@@ -10,6 +10,7 @@ use heapwarden_report::{Finding, Report, describe};
 use crate::Hook;
 use crate::collect::{Collector, hash};
 use crate::console::Console;
+use crate::hook::shown;
 
 /// Leaks wait this long for the end of the run, where they print ranked and with their totals.
 const WASTE_DELAY: Duration = Duration::from_secs(2);
@@ -86,8 +87,7 @@ impl Printer {
     }
 
     fn print_live(&mut self, finding: &Finding, hooks: &mut [Box<dyn Hook>]) {
-        let finding = Finding { fingerprint: Some(finding.compute_fingerprint()), ..finding.clone() };
-        if hooks.iter_mut().all(|hook| hook.keep(&finding)) {
+        if let Some(finding) = shown(finding, hooks) {
             self.printed.insert(identity(&finding), finding.count);
             self.console.print(&self.renderer.finding(&finding));
         }
