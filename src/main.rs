@@ -25,6 +25,9 @@ struct Cli {
 enum Command {
     /// Run a program and report heap corruption, bad frees, leaks and stale memory
     Run(commands::run::Args),
+    /// Run a program and check every load and store, byte for byte, and every use of an uninitialised value
+    #[cfg(feature = "check")]
+    Check(commands::check::Args),
     /// Ask a running program what it is leaking now
     Leaks(commands::leaks::Args),
     /// Render stored reports as text, HTML, SARIF, pprof or JSON, merging several into one
@@ -47,6 +50,8 @@ enum Command {
 fn main() {
     let outcome = match Cli::parse().command {
         Command::Run(args) => commands::run::execute(args),
+        #[cfg(feature = "check")]
+        Command::Check(args) => commands::check::execute(args),
         Command::Leaks(args) => commands::leaks::execute(args),
         Command::Env(args) => commands::env::execute(args),
         Command::Report(args) => commands::report::execute(args),

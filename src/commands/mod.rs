@@ -1,5 +1,7 @@
 //! One module for each subcommand: its flags, as `Args`, and `execute`.
 
+#[cfg(feature = "check")]
+pub mod check;
 pub mod diff;
 pub mod doctor;
 pub mod env;

@@ -1,6 +1,8 @@
 //! Runs the `heapwarden` executable on small programs with marked lines, and on real ones.
 
 mod cases;
+#[cfg(feature = "check")]
+mod check;
 mod command_line;
 mod env;
 mod findings;

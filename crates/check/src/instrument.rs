@@ -1,0 +1,185 @@
+//! Choosing the checks for each instruction of a trace.
+
+use alloc::vec::Vec;
+
+use heapwarden_translator::asm::{Mem, RBP, RDI, RSI, RSP, general};
+use heapwarden_translator::iced_x86::{
+    Code, Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpAccess, Register,
+};
+use heapwarden_translator::{Context, Emitter, Instrumenter, Step};
+
+use crate::emit::Site;
+use crate::exits::{Event, Purpose};
+use crate::operand::{self, Operand};
+use crate::taint::{self, CONTEXTS, Effect, Place, State};
+use crate::{requests, settings};
+
+pub struct Checks {
+    info: InstructionInfoFactory,
+    trace: Trace,
+}
+
+struct Trace {
+    state: State,
+    /// The dynamic loader has string functions of its own, which read past the end and cannot be replaced.
+    checks_loads: bool,
+    /// Operands whose shadow is known to be zero.
+    clean: Vec<(Mem, u32)>,
+    switched_stack: bool,
+}
+
+impl Checks {
+    pub fn new(context: Context, checks_loads: bool) -> Self {
+        let state = CONTEXTS.with(|contexts| contexts.state(context));
+        let trace = Trace { state, checks_loads, clean: Vec::new(), switched_stack: false };
+        Self { info: InstructionInfoFactory::new(), trace }
+    }
+}
+
+fn number(state: &State) -> Context {
+    if state.is_empty() { 0 } else { CONTEXTS.with(|contexts| contexts.number(state)) }
+}
+
+impl Instrumenter for Checks {
+    fn before(&mut self, out: &mut Emitter, step: &Step) {
+        self.trace.instrument(out, step, self.info.info(step.instruction));
+    }
+
+    fn join(&mut self) {
+        self.trace.clean.clear();
+    }
+
+    fn has_context(&self) -> bool {
+        !self.trace.state.is_empty()
+    }
+
+    fn context(&mut self) -> Context {
+        number(&self.trace.state)
+    }
+}
+
+fn call_host(out: &mut Emitter, pc: u64, context: Context, event: Event) {
+    let exit = out.new_exit(pc, context, event.encode());
+    out.jump_to_exit(None, exit);
+    out.resume_here(exit);
+}
+
+impl Trace {
+    fn instrument(&mut self, out: &mut Emitter, step: &Step, info: &InstructionInfo) {
+        let (instruction, pc) = (step.instruction, step.instruction.ip());
+        if core::mem::replace(&mut self.switched_stack, switches_stack(instruction)) {
+            check(out, step, Mem::at(RSP, -8), 8, Purpose::Stack, 0);
+        }
+        let operand = Operand::of(instruction, info).filter(Operand::may_be_in_heap);
+        let checked_already = self.state.find(Place::Loaded).is_some();
+        if let Some(operand) = operand.filter(|operand| operand.reads && !checked_already) {
+            match (operand.masked || operand.size > 64, self.checks_loads) {
+                (true, _) => check(out, step, operand.mem, operand.size.min(64), Purpose::Irregular, 0),
+                (false, true) => self.check_once(out, step, operand, Purpose::Load),
+                (false, false) => {}
+            }
+        }
+        let effect = if self.state.is_empty() { Effect::default() } else { self.follow_taint(out, step, info) };
+        if effect.needs_values {
+            return;
+        }
+        match operand.filter(|operand| operand.writes) {
+            Some(operand) if operand.masked => check(out, step, operand.mem, operand.size, Purpose::Irregular, 0),
+            Some(operand) if operand.size > 64 => call_host(out, pc, 0, Event::SavedState),
+            Some(operand) if effect.stored != 0 && settings::copies_carry_taint() => {
+                let site = Site { mem: operand.mem, size: operand.size, flags_live: step.flags_live() };
+                let exit = out.new_exit(pc, 0, Event::access(Purpose::TaintedStore, site).encode());
+                site.store_tainted(out, exit, effect.stored);
+                self.clean.clear();
+            }
+            Some(operand) => self.check_once(out, step, operand, Purpose::Store),
+            None if operand::is_irregular(instruction) => self.irregular(out, step),
+            None if instruction.code() == Code::Xchg_rm64_r64 && requests::ends_at(instruction) => {
+                call_host(out, pc, 0, Event::Request);
+                self.clean.clear();
+                self.state = State::default();
+            }
+            None => {}
+        }
+        self.forget_changed(instruction, info);
+    }
+
+    fn follow_taint(&mut self, out: &mut Emitter, step: &Step, info: &InstructionInfo) -> Effect {
+        let (pc, before) = (step.instruction.ip(), self.state);
+        if step.instruction.code() == Code::Syscall {
+            call_host(out, pc, number(&before), Event::SyscallArguments);
+        }
+        let effect = taint::advance(&mut self.state, step.instruction, info, &|| step.flags_live_after());
+        if effect.needs_values {
+            call_host(out, pc, number(&before), Event::Comparison);
+            self.state = State::default();
+        }
+        if let Some((used_for, taint)) = effect.misuse {
+            call_host(out, pc, 0, Event::Misuse { used_for, origin: taint.origin, outside: taint.outside });
+        }
+        effect
+    }
+
+    fn check_once(&mut self, out: &mut Emitter, step: &Step, operand: Operand, purpose: Purpose) {
+        let Operand { mem, size, .. } = operand;
+        let covers = |&(known, length): &(Mem, u32)| {
+            let offset = i64::from(mem.displacement) - i64::from(known.displacement);
+            (known.base, known.index) == (mem.base, mem.index)
+                && offset >= 0
+                && offset + i64::from(size) <= length.into()
+        };
+        if !self.clean.iter().any(covers) {
+            check(out, step, mem, size, purpose, if purpose == Purpose::Load { number(&self.state) } else { 0 });
+            self.clean.push((mem, size));
+        }
+    }
+
+    fn irregular(&mut self, out: &mut Emitter, step: &Step) {
+        let instruction = step.instruction;
+        if instruction.is_string_instruction() && !instruction.has_rep_prefix() && !instruction.has_repne_prefix() {
+            for register in [RSI, RDI] {
+                check(out, step, Mem::at(register, 0), instruction.memory_size().size() as u32, Purpose::Irregular, 0);
+            }
+        } else {
+            call_host(out, instruction.ip(), 0, Event::Irregular);
+        }
+        self.clean.clear();
+    }
+
+    fn forget_changed(&mut self, instruction: &Instruction, info: &InstructionInfo) {
+        if self.clean.is_empty() {
+            return;
+        }
+        // Another thread may free a block once it has been told to.
+        if instruction.has_lock_prefix() || matches!(instruction.mnemonic(), Mnemonic::Xchg | Mnemonic::Pause) {
+            return self.clean.clear();
+        }
+        let written =
+            info.used_registers().iter().filter(|used| !matches!(used.access(), OpAccess::Read | OpAccess::CondRead));
+        for register in written.filter_map(|used| general(used.register())) {
+            self.clean.retain(|(mem, _)| !mem.uses(register));
+        }
+    }
+}
+
+fn check(out: &mut Emitter, step: &Step, mem: Mem, size: u32, purpose: Purpose, context: Context) {
+    let site = Site { mem, size, flags_live: step.flags_live() };
+    let exit = out.new_exit(step.instruction.ip(), context, Event::access(purpose, site).encode());
+    site.check(out, exit);
+}
+
+/// Whether `rsp` may end up in another stack, such as a coroutine's in the heap.
+fn switches_stack(instruction: &Instruction) -> bool {
+    let restores_frame =
+        general(instruction.op1_register()) == Some(RBP) || general(instruction.memory_base()) == Some(RBP);
+    match instruction.mnemonic() {
+        Mnemonic::Mov | Mnemonic::Pop => {
+            instruction.op0_register() == Register::RSP && general(instruction.op1_register()) != Some(RBP)
+        }
+        Mnemonic::Lea => {
+            instruction.op0_register() == Register::RSP && !restores_frame && instruction.memory_base() != Register::RSP
+        }
+        Mnemonic::Xchg => [instruction.op0_register(), instruction.op1_register()].contains(&Register::RSP),
+        _ => false,
+    }
+}

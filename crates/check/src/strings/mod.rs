@@ -1,0 +1,169 @@
+//! Exact stand-ins for the C library's string functions, which read whole vectors past the end of their strings.
+//!
+//! They run as uninstrumented guest code. We replace what each `ifunc` resolves to, so the library's own calls are
+//! caught as well, and a program that brings its own `strlen` keeps it.
+
+mod functions;
+
+mod scan;
+
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use functions::*;
+
+use crate::access;
+use crate::report::Blame;
+
+/// A call of a stand-in.
+pub struct Caller {
+    name: &'static str,
+    /// As they were at the function's first instruction.
+    pub sp: u64,
+    pub bp: u64,
+}
+
+/// Takes the place of the checks, for another tool: address, length, and whether it is written.
+pub type Observer = fn(&Caller, u64, u64, bool);
+
+static OBSERVER: AtomicU64 = AtomicU64::new(0);
+
+#[allow(dead_code)]
+pub fn observe(observer: Observer) {
+    OBSERVER.store(observer as *const () as u64, Ordering::Relaxed);
+}
+
+impl Caller {
+    /// The address of the function that was replaced.
+    pub fn pc(&self) -> u64 {
+        STAND_INS
+            .iter()
+            .position(|entry| entry.0 == self.name)
+            .map_or(0, |index| ORIGINALS[index].load(Ordering::Relaxed))
+    }
+
+    #[inline(always)]
+    fn blame(&self) -> Blame {
+        Blame { pc: 0, sp: self.sp, bp: self.bp, detail: self.name }
+    }
+
+    #[inline(always)]
+    fn observed(&self, address: u64, length: u64, write: bool) -> bool {
+        // SAFETY: zero, or what `observe` stored.
+        let observer: Option<Observer> = unsafe { core::mem::transmute(OBSERVER.load(Ordering::Relaxed)) };
+        observer.map(|observer| observer(self, address, length, write)).is_some()
+    }
+
+    #[inline(always)]
+    fn read(&self, address: u64, length: u64) {
+        if !self.observed(address, length, false) {
+            access::read(address, length, &self.blame());
+        }
+    }
+
+    #[inline(always)]
+    fn write(&self, address: u64, length: u64) {
+        if !self.observed(address, length, true) {
+            access::write(address, length, &self.blame());
+        }
+    }
+
+    #[inline(always)]
+    fn copy(&self, to: u64, from: u64, length: u64) {
+        if !(self.observed(from, length, false) && self.observed(to, length, true)) {
+            access::copy(to, from, length, &self.blame());
+        }
+    }
+}
+
+/// The address of the C library's function of that name.
+pub fn original(name: &'static str) -> u64 {
+    Caller { name, sp: 0, bp: 0 }.pc()
+}
+
+macro_rules! stand_ins {
+    (|$caller:ident, $a:ident, $b:ident, $c:ident, $d:ident| $($name:literal => $body:expr,)*) => {
+        &[$(($name, {
+            #[allow(unused_variables)]
+            extern "C" fn body($a: u64, $b: u64, $c: u64, $d: u64, sp: u64, bp: u64) -> u64 {
+                let $caller = &Caller { name: $name, sp, bp };
+                $body
+            }
+            #[unsafe(naked)]
+            extern "C" fn entry() {
+                core::arch::naked_asm!("mov r8, rsp", "mov r9, rbp", "jmp {}", sym body)
+            }
+            entry
+        }),)*]
+    };
+}
+
+fn first<T>(first: u64, _: T) -> u64 {
+    first
+}
+
+const STAND_INS: &[(&str, extern "C" fn())] = stand_ins! { |caller, a, b, c, d|
+    "memcpy" => copy(caller, a, b, c),
+    "memmove" => copy(caller, a, b, c),
+    "mempcpy" => copy(caller, a, b, c) + c,
+    "memset" => fill(caller, a, b, c),
+    "memcmp" => compare::<u8>(caller, a, b, c, false),
+    "__memcmpeq" => compare::<u8>(caller, a, b, c, false),
+    "memchr" => search_memory::<u8>(caller, a, b, c),
+    "rawmemchr" => search_memory::<u8>(caller, a, b, UNLIMITED),
+    "memrchr" => search_memory_backward(caller, a, b, c),
+    "strlen" => length::<u8>(caller, a, UNLIMITED),
+    "strnlen" => length::<u8>(caller, a, b),
+    "strcmp" => compare::<u8>(caller, a, b, UNLIMITED, true),
+    "strncmp" => compare::<u8>(caller, a, b, c, true),
+    "strcasecmp" => compare_ignoring_case(caller, a, b, UNLIMITED, None),
+    "strcasecmp_l" => compare_ignoring_case(caller, a, b, UNLIMITED, Some(c)),
+    "strncasecmp" => compare_ignoring_case(caller, a, b, c, None),
+    "strncasecmp_l" => compare_ignoring_case(caller, a, b, c, Some(d)),
+    "strchr" => search::<u8>(caller, a, b),
+    "strchrnul" => search_or_end::<u8>(caller, a, b),
+    "strrchr" => search_backward::<u8>(caller, a, b),
+    "strspn" => span(caller, a, b, true),
+    "strcspn" => span(caller, a, b, false),
+    "strpbrk" => search_set(caller, a, b),
+    "strstr" => search_string(caller, a, b),
+    "strcpy" => first(a, copy_string::<u8>(caller, a, b)),
+    "stpcpy" => copy_string::<u8>(caller, a, b),
+    "strncpy" => first(a, copy_padded::<u8>(caller, a, b, c)),
+    "stpncpy" => copy_padded::<u8>(caller, a, b, c),
+    "strcat" => append::<u8>(caller, a, b, UNLIMITED),
+    "strncat" => append::<u8>(caller, a, b, c),
+    "wmemcmp" => compare::<i32>(caller, a, b, c, false),
+    "wmemchr" => search_memory::<i32>(caller, a, b, c),
+    "wcslen" => length::<i32>(caller, a, UNLIMITED),
+    "wcsnlen" => length::<i32>(caller, a, b),
+    "wcscmp" => compare::<i32>(caller, a, b, UNLIMITED, true),
+    "wcsncmp" => compare::<i32>(caller, a, b, c, true),
+    "wcschr" => search::<i32>(caller, a, b),
+    "wcsrchr" => search_backward::<i32>(caller, a, b),
+    "wcscpy" => first(a, copy_string::<i32>(caller, a, b)),
+    "wcpcpy" => copy_string::<i32>(caller, a, b),
+    "wcsncpy" => first(a, copy_padded::<i32>(caller, a, b, c)),
+    "wcpncpy" => copy_padded::<i32>(caller, a, b, c),
+    "wcscat" => append::<i32>(caller, a, b, UNLIMITED),
+    "wcsncat" => append::<i32>(caller, a, b, c),
+};
+
+static ORIGINALS: [AtomicU64; STAND_INS.len()] = [const { AtomicU64::new(0) }; STAND_INS.len()];
+
+/// Finds the functions to replace. Call it before anything is translated.
+pub fn locate() {
+    crate::modules::for_each_indirect_function(|name, resolve| {
+        if let Some(index) = STAND_INS.iter().position(|entry| entry.0.as_bytes() == name) {
+            ORIGINALS[index].store(resolve(), Ordering::Relaxed);
+        }
+    });
+}
+
+/// The stand-in for the function that starts at `pc`.
+pub fn replacement(pc: u64) -> Option<u64> {
+    if !pc.is_multiple_of(16) || pc == 0 {
+        return None;
+    }
+    let index = ORIGINALS.iter().position(|original| original.load(Ordering::Relaxed) == pc)?;
+    Some(STAND_INS[index].1 as *const () as u64)
+}

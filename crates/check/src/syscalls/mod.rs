@@ -1,0 +1,51 @@
+//! Checking the buffers of system calls, and noting what the kernel has initialised.
+
+mod effects;
+mod table;
+
+pub use effects::{Effect, effects};
+use heapwarden_translator::{Registers, SystemCall, sys};
+
+use crate::report::{self, Blame, Gap};
+use crate::{access, blocks, settings, shadow};
+
+/// How far into an unknown structure we look for pointers that the kernel may follow.
+const NESTED_WORDS: u64 = 32;
+
+/// The call's name for a report, and how many arguments it uses.
+pub fn signature(number: u64) -> (&'static str, usize) {
+    table::model(number).map_or(("system call", 0), |model| (model.description, model.arguments))
+}
+
+/// `result` is none before the call.
+pub fn check(call: &SystemCall, result: Option<i64>, registers: &Registers) {
+    let blame = &Blame { detail: signature(call.number).0, ..Blame::instruction(call.pc, registers) };
+    effects(call, result, &mut |effect, address, length| match effect {
+        Effect::Read => access::read(address, length, blame),
+        Effect::Inspect => access::reach(address, length, false, blame),
+        Effect::Reserve => access::reach(address, length, true, blame),
+        Effect::Written => shadow::define(address, length),
+        Effect::WrittenSomehow => blocks::define_rest(address),
+        Effect::Unknown => unknown(address),
+        Effect::Stack => blocks::used_as_stack(address),
+        Effect::Asynchronous => {
+            settings::stop_tracking();
+            report::note_once(Gap::AsynchronousIo);
+        }
+    });
+}
+
+/// Whatever the argument leads to may have been written.
+fn unknown(argument: u64) {
+    // A fault would be fatal in a thread that blocks SIGSEGV, so the kernel is asked whether the page is there.
+    let mut resident = 0u8;
+    // SAFETY: mincore writes one byte for one page.
+    let mapped = argument >= sys::PAGE
+        && unsafe { sys::syscall(27, [argument & !(sys::PAGE - 1), 1, &raw mut resident as u64]) } == 0;
+    let words = if mapped && resident & 1 != 0 { NESTED_WORDS.min((sys::PAGE - argument % sys::PAGE) / 8) } else { 0 };
+    let nested = (0..words).map_while(|index| sys::peek::<u64>(argument + 8 * index));
+    for address in nested.chain([argument]).filter(|&address| shadow::in_heap(address)) {
+        blocks::define_rest(address);
+    }
+    report::UNMODELLED_CALLS.add_one();
+}

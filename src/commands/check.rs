@@ -1,0 +1,138 @@
+//! `heapwarden check`
+
+use clap::ValueEnum;
+use heapwarden_monitor::{Hook, Library, Result, Status};
+use heapwarden_report::units::counted;
+use heapwarden_report::{Loss, Report};
+
+use crate::flags::LaunchFlags;
+use crate::quantities;
+
+pub const CHECK_LIBRARY: Library = Library {
+    name: "check",
+    hash: env!("HEAPWARDEN_CHECK_HASH"),
+    bytes: include_bytes!(env!("HEAPWARDEN_CHECK_LIBRARY")),
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    common: LaunchFlags,
+    /// When uninitialised heap bytes are an error
+    #[arg(long, value_name = "WHEN", default_value = "uses", help_heading = "Checks")]
+    uninit: Uninit,
+    /// How much freed memory waits before it is reused
+    #[arg(long, value_name = "SIZE", default_value = "16M", value_parser = quantities::size, help_heading = "Checks")]
+    quarantine: u64,
+    /// Plant bugs in some blocks, chosen by --seed, and count how many are found
+    #[arg(long, value_name = "BUG", help_heading = "Checks")]
+    inject: Option<Inject>,
+    /// Translate the program but check no access, to measure the translator
+    #[arg(long, hide = true)]
+    translate_only: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Uninit {
+    /// When they decide a branch, an address or a system call
+    Uses,
+    /// Whenever they are loaded, even for a harmless copy
+    Loads,
+    /// Never
+    Off,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Inject {
+    /// Make a block up to eight bytes too short
+    ShortAlloc,
+    /// Treat a block as freed from the next allocation on
+    EarlyFree,
+    /// Treat the zeros from calloc as never written
+    SkipInit,
+}
+
+fn name(value: impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+pub fn execute(args: Args) -> Result<Status> {
+    if args.inject == Some(Inject::SkipInit) && args.uninit == Uninit::Off {
+        return Err(heapwarden_monitor::Error::new(
+            "--inject skip-init cannot be detected with --uninit off; drop one",
+        ));
+    }
+    let mut settings = args.common.settings("check")?;
+    let mut launch = args.common.launch(CHECK_LIBRARY);
+    let options = &mut launch.extra_options;
+    options.push(format!("uninit={}", name(args.uninit)));
+    options.push(format!("quarantine={}", args.quarantine));
+    options.extend(args.inject.map(|bug| format!("inject={}", name(bug))));
+    if args.translate_only {
+        options.push("tool=none".into());
+        settings.notes.push("--translate-only: no access was checked".into());
+    }
+    settings.hooks.push(Box::new(Explanations { inject: args.inject }));
+    heapwarden_monitor::run(launch, settings)
+}
+
+/// Puts the library's counters into words.
+struct Explanations {
+    inject: Option<Inject>,
+}
+
+/// Counters of processes whose accesses went unchecked, so that the run cannot be called clean.
+const LOSSES: [(&str, &str); 2] = [
+    ("not_translated", "processes whose accesses were not checked: that needs BMI2, /proc and no `ulimit -v`"),
+    ("lost_track", "processes that ran partly unchecked: they used gs, a far jump or a thread without TLS"),
+];
+
+/// Counters of processes in which uninitialised values were tracked less than usual.
+const GAPS: [(&str, &str); 3] = [
+    ("asynchronous_io", "set up io_uring or AIO, after which uninitialised values were not tracked"),
+    (
+        "stacks_in_heap",
+        "kept a stack in a heap block, after which uninitialised bytes were not followed into other blocks",
+    ),
+    ("too_many_states", "had too many patterns of uninitialised bytes to follow them all"),
+];
+
+impl Hook for Explanations {
+    fn finish(&mut self, report: &mut Report) {
+        let counter = |name: &str| report.check.as_ref().and_then(|check| check.get(name)?.as_u64()).unwrap_or(0);
+        let gaps = GAPS.iter().filter(|(name, _)| counter(name) > 0);
+        let mut notes: Vec<_> =
+            gaps.map(|(name, meaning)| format!("{} {meaning}", counted(counter(name), "process"))).collect();
+        let losses = LOSSES.iter().filter(|(name, _)| counter(name) > 0);
+        let losses: Vec<_> = losses
+            .map(|&(name, what)| Loss { what: what.into(), count: Some(counter(name)), ..Loss::default() })
+            .collect();
+        if let count @ 1.. = counter("unmodelled_system_calls") {
+            notes.push(format!(
+                "no model for {}: their buffers were not checked, and count as written",
+                counted(count, "system call")
+            ));
+        }
+        if let count @ 1.. = counter("ignored_client_requests") {
+            notes.push(format!(
+                "{} of kinds that are not supported had no effect",
+                counted(count, "Valgrind client request")
+            ));
+        }
+        if let Some(bug) = self.inject {
+            let [injected, reached, detected] = ["injected", "reached", "detected"].map(counter);
+            let missed = match bug {
+                Inject::SkipInit => "were loaded, but decided nothing while they were tracked",
+                _ => "were changed by a write that is not checked",
+            };
+            notes.push(format!(
+                "{}: {injected} injected, {reached} reached, {detected} detected; {} were never touched, {} {missed}",
+                name(bug),
+                injected.saturating_sub(reached),
+                reached.saturating_sub(detected),
+            ));
+        }
+        report.notes.extend(notes);
+        report.losses.extend(losses);
+    }
+}

@@ -1,0 +1,113 @@
+//! `heapwarden check`
+
+use heapwarden_report::Kind;
+
+use crate::cases::score;
+use crate::harness::{Outcome, Program, Session, have};
+
+#[test]
+fn finds_the_bugs() {
+    score("cases/bugs.cpp", "check", "check", |_| true);
+}
+
+#[test]
+fn finds_bugs_in_unusual_accesses() {
+    score("cases/accesses.cpp", "check", "check", |_| true);
+}
+
+#[test]
+fn correct_programs_are_clean() {
+    score("cases/clean.cpp", "check", "check", |_| true);
+}
+
+#[test]
+fn programs_that_stress_the_translator_are_clean() {
+    score("cases/translated.cpp", "check", "check", |_| true);
+}
+
+/// Each case takes four CPU seconds, so one that is guilty beside an innocent site stands for the rest.
+#[test]
+fn stale_memory_is_named() {
+    score("cases/aging.cpp", "check", "check", |name| name.starts_with("a_log_nobody_reads"));
+}
+
+fn run_case(words: &str, file: &str, name: &str) -> Outcome {
+    Session::new(words).case(&Program::build_with(file, "-O2"), name).output()
+}
+
+#[test]
+fn uninit_loads_flags_a_harmless_copy() {
+    let report = run_case("check --uninit loads", "cases/clean.cpp", "padding_and_unset_fields_are_copied").report();
+    assert!(!report.findings.is_empty() && report.findings.iter().all(|finding| finding.kind == Kind::Uninitialized));
+}
+
+#[test]
+fn uninit_off_still_checks_bounds() {
+    run_case("check --uninit off", "cases/bugs.cpp", "branch_on_a_fresh_byte").assert_clean();
+    run_case("check --uninit off", "cases/bugs.cpp", "wide_read_across_the_end").only(Kind::Overflow);
+}
+
+#[test]
+fn a_block_that_has_left_the_quarantine_is_reused() {
+    let case = "read_after_the_size_was_allocated_again";
+    assert!(run_case("check", "cases/bugs.cpp", case).only(Kind::UseAfterFree).stacks.freed.len() > 1);
+    let report = run_case("check --quarantine 0", "cases/bugs.cpp", case).report();
+    assert!(report.findings.iter().all(|finding| finding.stacks.freed.is_empty()));
+}
+
+#[test]
+fn halt_stops_before_the_program_goes_on() {
+    let outcome = run_case("check --halt", "cases/bugs.cpp", "write_one_past");
+    outcome.only(Kind::Overflow);
+    assert!(outcome.stdout.is_empty() && !outcome.status.success());
+}
+
+#[test]
+fn what_is_not_modelled_is_stated() {
+    let outcome = run_case("check", "cases/translated.cpp", "a_thread_on_a_stack_from_the_heap");
+    outcome.assert_says("kept a stack in a heap block");
+}
+
+#[test]
+fn injected_bugs_are_detected_and_leave_the_result_alone() {
+    if !have("perl") {
+        return;
+    }
+    for (bug, kind) in
+        [("short-alloc", Kind::Overflow), ("early-free", Kind::UseAfterFree), ("skip-init", Kind::Uninitialized)]
+    {
+        let script = "$h{$_} = {$_ => [$_]} for 1..3000; print scalar keys %h";
+        let outcome = Session::new(&format!("check --inject {bug} --seed 1")).args(["perl", "-e", script]).output();
+        assert_eq!(outcome.stdout, "3000");
+        let report = outcome.report();
+        let count = |name| report.check.as_ref().and_then(|figures| figures[name].as_u64()).unwrap_or(0);
+        assert!(
+            0 < count("detected") && count("detected") <= count("reached") && count("reached") <= count("injected")
+        );
+        assert!(report.findings.iter().any(|finding| finding.kind == kind && finding.injected.as_deref() == Some(bug)));
+    }
+}
+
+#[test]
+fn real_programs_do_the_same_work_and_get_no_error() {
+    let script = r#"seq 50000 | gzip | gzip -d | sort -r | sha256sum
+        perl -e '$h{$_ % 977} .= $_ for 1..20000; print length join ",", sort values %h'
+        PYTHONMALLOC=malloc /usr/bin/python3 -c 'import json, threading
+threading.Thread(target=lambda: print(len(json.dumps([{"n": i / 7} for i in range(9000)])))).start()'
+        sqlite3 :memory: 'select sum(length(hex(randomblob(9)))) from (values (1), (2))'"#;
+    if ["perl", "/usr/bin/python3", "sqlite3"].into_iter().all(have) {
+        let bare = Session::bare("bash").args(["-ec", script]).output();
+        let checked = Session::new("check").args(["bash", "-ec", script]).output();
+        assert!(bare.status.success() && checked.status.success(), "{}", checked.stderr);
+        assert_eq!(checked.stdout, bare.stdout);
+        assert!(checked.report().findings.iter().all(|finding| finding.kind == Kind::Leak), "{}", checked.stderr);
+    }
+}
+
+#[test]
+fn optimised_rust_is_clean() {
+    let program = Program::build_with("programs/enums.rs", "-Copt-level=3");
+    let outcome = Session::new("check").args([&program.path]).output();
+    assert_eq!(outcome.stdout, "368 101 101 68\n");
+    assert!(outcome.report().findings.is_empty(), "{}", outcome.stderr);
+}
