@@ -1,5 +1,6 @@
 //! The words for a finding, shared by every output. They are plain text: each output escapes them its own way.
 
+use crate::outline::ends_too_soon;
 use crate::units::{bytes, counted, duration, number, rate};
 use crate::{AccessType, Change, Detection, Finding, Frame, Kind, Pattern, RootKind, RootStep, Suppressed};
 
@@ -138,6 +139,9 @@ pub fn notes(finding: &Finding) -> Vec<String> {
     if finding.stacks.named().next().is_none() {
         notes.push("no stack is known".to_owned());
     }
+    if ends_too_soon(finding.stacks.primary()) {
+        notes.push("the stack ends before your own code; record more of it with --frames 32".to_owned());
+    }
     notes.extend(whereabouts(finding));
     notes
 }
@@ -246,6 +250,10 @@ pub fn calls(frames: &[Frame], depth: usize) -> String {
     [&frames[first]].into_iter().chain(callers).take(depth).map(site).collect::<Vec<_>>().join(" < ")
 }
 
+pub fn folded(frames: usize) -> String {
+    format!("... {frames} frames of the standard library")
+}
+
 /// `parse (a.c:12)`
 pub fn site(frame: &Frame) -> String {
     match (frame.file.as_deref().and_then(|file| file.rsplit('/').next()), frame.line) {
@@ -258,6 +266,8 @@ pub fn site(frame: &Frame) -> String {
 pub fn location(frame: &Frame, directory: Option<&str>) -> Option<String> {
     let Some(file) = &frame.file else { return frame.function.as_ref().and_then(|_| frame.address()) };
     let file = directory.and_then(|directory| file.strip_prefix(directory)?.strip_prefix('/')).unwrap_or(file);
+    // Rust's standard library is recorded under /rustc/COMMIT/.
+    let file = file.strip_prefix("/rustc/").and_then(|rest| Some(rest.split_once('/')?.1)).unwrap_or(file);
     let file = file.strip_prefix("./").unwrap_or(file);
     Some(frame.line.map_or_else(|| file.to_owned(), |line| format!("{file}:{line}")))
 }

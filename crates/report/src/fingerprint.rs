@@ -53,7 +53,7 @@ pub(crate) fn stable_names(frames: &[Frame]) -> Vec<String> {
     let mut names = Vec::new();
     for frame in frames.iter().filter(|frame| all_runtime || !frame.is_runtime()) {
         let name = frame.function.as_deref().map_or_else(|| stable_module(frame).to_owned(), stable_function);
-        let outermost = name == "main";
+        let outermost = name == "main" || name.split_once("::").is_some_and(|(_, rest)| rest == "main");
         // Recursion, and a function split in two by the optimiser, count once.
         if names.last() != Some(&name) {
             names.push(name);
@@ -82,10 +82,16 @@ fn stable_function(name: &str) -> String {
     let suffixes = [" [clone ", ".isra", ".constprop", ".part", ".cold", ".llvm.", ".lto_priv", "@"];
     let end = suffixes.iter().filter_map(|suffix| name.find(suffix)).min().unwrap_or(name.len());
     let name = without_parameters(without_hash(&name[..end], "::h"));
-    // Closures and lambdas are numbered in source order: `{closure#2}`, `{lambda(int)#2}`, `$_2`.
+    // Once inlined, a lambda or a function in an anonymous namespace loses its scope in gcc's debug information.
+    if (name.ends_with("operator()") || name.ends_with("::_FUN")) && (name.contains("{lambda(") || name.contains("$_"))
+    {
+        return "operator()".to_owned();
+    }
+    let name = name.rsplit("(anonymous namespace)::").next().unwrap_or(name).replace("{{closure}}", "{closure#}");
+    // Closures are numbered in source order: `{closure#2}`.
     let mut stable = String::with_capacity(name.len());
     for character in name.chars() {
-        if !(character.is_ascii_digit() && (stable.ends_with('#') || stable.ends_with("$_"))) {
+        if !(character.is_ascii_digit() && stable.ends_with('#')) {
             stable.push(character);
         }
     }
@@ -117,7 +123,9 @@ mod tests {
         for (name, stable) in [
             ("parse.constprop.0.isra.0", "parse"),
             ("ns::parse(char const*, void (*)(int)) const [clone .cold]", "ns::parse"),
-            ("(anonymous namespace)::f(int)", "(anonymous namespace)::f"),
+            ("(anonymous namespace)::f(int)", "f"),
+            ("run(int)::{lambda()#2}::operator()() const", "operator()"),
+            ("app::run::{{closure}}", "app::run::{closure#}"),
             ("app::run::h0123456789abcdef", "app::run"),
             ("app::run::{closure#12}", "app::run::{closure#}"),
             ("Less::operator()", "Less::operator()"),

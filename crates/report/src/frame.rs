@@ -38,8 +38,8 @@ pub struct Frame {
 /// Libraries whose frames vary with the host and its debug packages, and are never where the bug is.
 const RUNTIME_LIBRARIES: [&str; 9] =
     ["libc.so", "libc-2.", "ld-linux", "libpthread", "libstdc++", "libc++", "libgcc_s", "libstd-", "linux-vdso"];
-const RUNTIME_SOURCES: [&str; 4] = ["/usr/include/", "/usr/lib/gcc/", "/rustc/", "/lib/rustlib/src/"];
-const RUNTIME_NAMESPACES: [&str; 6] = ["std::", "core::", "alloc::", "__gnu_cxx::", "__rust", "__rdl_"];
+const RUNTIME_SOURCES: [&str; 5] = ["/usr/include/", "/usr/lib/gcc/", "/rustc/", "/rust/deps/", "/lib/rustlib/src/"];
+const RUNTIME_NAMESPACES: [&str; 7] = ["std::", "core::", "alloc::", "hashbrown::", "__gnu_cxx::", "__rust", "__rdl_"];
 const THIRD_PARTY: [&str; 5] = ["/usr/lib/", "/usr/lib64/", "/.cargo/registry/", "/.cargo/git/", "/site-packages/"];
 
 impl Frame {

@@ -10,6 +10,7 @@ mod fingerprint;
 mod frame;
 mod load;
 mod merge;
+pub mod outline;
 mod report;
 mod save;
 mod site;

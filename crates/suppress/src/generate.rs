@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use heapwarden_report::outline::without_startup;
 use heapwarden_report::{AccessType, Detection, Finding, Frame, Kind};
 
 use crate::is_indirect_leak;
@@ -21,7 +22,11 @@ pub fn generate(findings: &[Finding]) -> String {
             // We know the allocator's family, but not which of its functions was called.
             lines.push("fun:*".to_owned());
         }
-        lines.extend(Frame::up_to_main(frames).iter().take(MAX_FRAMES).map(pattern));
+        // However deep the standard library's part is, the entry must reach the program's own code.
+        let shown = without_startup(frames);
+        let skipped = Frame::first_of_user(shown).filter(|&user| user > MAX_FRAMES / 2).map_or(0, |user| user - 1);
+        lines.extend((skipped > 0).then(|| "...".to_owned()));
+        lines.extend(shown[skipped..].iter().take(MAX_FRAMES).map(pattern));
         let body = lines.join("\n").replace('\n', "\n   ");
         let site = finding.stacks.culprit().map_or("unknown code".to_owned(), Frame::name);
         let name = one_line(&format!("{} in {site}", finding.kind.name()));

@@ -170,7 +170,14 @@ fn a_generated_entry_hides_its_finding_and_no_other() {
     odd_name.stacks.allocated[0].function = Some("two\n}\nlines@plt".into());
     let mut rust = leak("app::run main");
     rust.stacks.allocated[0].symbol = Some("_ZN3app3run17h0123456789abcdefE".into());
+    let through_library = |caller: &str| {
+        let mut leak = leak(&format!("{} {caller}", "grow ".repeat(20)));
+        leak.stacks.allocated[..20].iter_mut().for_each(|frame| frame.file = Some("/usr/include/c++/vector".into()));
+        leak
+    };
     let findings = [
+        through_library("one"),
+        through_library("other"),
         leak("main"),
         leak("f main"),
         odd_name,

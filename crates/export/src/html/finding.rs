@@ -1,5 +1,6 @@
 //! One finding's card.
 
+use heapwarden_report::outline::{Line, outline};
 use heapwarden_report::source::Sources;
 use heapwarden_report::{Finding, Frame, describe};
 
@@ -33,19 +34,19 @@ pub fn render(finding: &Finding, rank: usize, open: bool, sources: &Sources, dir
 }
 
 fn stack(frames: &[Frame], context: usize, sources: &Sources, directory: Option<&str>) -> String {
-    let frames = Frame::up_to_main(frames);
-    let user = Frame::first_of_user(frames);
-    let item = |(index, frame): (usize, &Frame)| {
-        let (class, snippet) = if Some(index) == user {
-            ("user", snippet(frame, &sources.around(frame, directory, context)))
-        } else {
-            (if frame.is_runtime() { "runtime" } else { "" }, String::new())
+    let item = |line| {
+        let (frame, class, snippet) = match line {
+            Line::Folded(count) => return format!("<li class=\"runtime\">{}</li>", describe::folded(count)),
+            Line::Frame { frame, is_first_of_user: true } => {
+                (frame, "user", snippet(frame, &sources.around(frame, directory, context)))
+            }
+            Line::Frame { frame, .. } => (frame, if frame.is_runtime() { "runtime" } else { "" }, String::new()),
         };
         let location = text(&describe::location(frame, directory).unwrap_or_default());
         let inlined = if frame.inlined { " (inlined)" } else { "" };
         format!("<li class=\"{class}\"><b>{}</b> <span>{location}{inlined}</span>{snippet}</li>", text(&frame.name()))
     };
-    format!("<ol class=\"stack\">{}</ol>", frames.iter().enumerate().map(item).collect::<String>())
+    format!("<ol class=\"stack\">{}</ol>", outline(frames).into_iter().map(item).collect::<String>())
 }
 
 fn snippet(frame: &Frame, lines: &[(usize, String)]) -> String {

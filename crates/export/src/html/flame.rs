@@ -3,8 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use heapwarden_report::outline::{Line, outline};
 use heapwarden_report::units::size;
-use heapwarden_report::{Finding, Frame, Kind};
+use heapwarden_report::{Finding, Kind};
 
 use super::text;
 
@@ -23,8 +24,10 @@ pub fn render(findings: &[Finding]) -> String {
     let mut root = Node::default();
     for finding in findings.iter().filter(|finding| finding.kind.is_waste()) {
         let mut node = root.count(finding);
-        for frame in Frame::up_to_main(&finding.stacks.allocated).iter().take(MAX_DEPTH).rev() {
-            node = node.callees.entry(frame.name()).or_default().count(finding);
+        for line in outline(&finding.stacks.allocated).iter().take(MAX_DEPTH).rev() {
+            if let Line::Frame { frame, .. } = line {
+                node = node.callees.entry(frame.name()).or_default().count(finding);
+            }
         }
     }
     if root.bytes() == 0.0 {

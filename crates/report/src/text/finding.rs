@@ -1,6 +1,7 @@
 //! One finding, in the shape of a compiler error.
 
 use super::{Renderer, Style, escape};
+use crate::outline::{Line, outline};
 use crate::{Finding, Frame, Kind, describe};
 
 /// Longer names push their own location to the right, not everybody's.
@@ -39,22 +40,31 @@ impl Renderer {
 
     /// The frames, with the source under the user's first. `emphasis` adds context lines and an underline.
     fn stack(&self, lines: &mut Vec<String>, frames: &[Frame], directory: Option<&str>, emphasis: Option<Style>) {
-        let frames = Frame::up_to_main(frames);
-        let names: Vec<String> = frames.iter().map(Frame::name).collect();
-        let widths = || names.iter().map(|name| escape(name).chars().count());
-        let column = widths().filter(|&width| width <= NAME_COLUMN).max().unwrap_or(0);
-        let user = Frame::first_of_user(frames);
-        for (index, (frame, width)) in frames.iter().zip(widths()).enumerate() {
-            let name = match &names[index] {
-                name if Some(index) == user => self.paint(Style::Strong, name),
-                name if frame.is_runtime() => self.paint(Style::Faint, name),
-                name => escape(name).into_owned(),
+        let outline = outline(frames);
+        let width = |frame: &Frame| escape(&frame.name()).chars().count();
+        let widths = outline.iter().filter_map(|line| match line {
+            Line::Frame { frame, .. } => Some(width(frame)),
+            Line::Folded(_) => None,
+        });
+        let column = widths.filter(|&width| width <= NAME_COLUMN).max().unwrap_or(0);
+        for line in outline {
+            let (frame, is_first_of_user) = match line {
+                Line::Frame { frame, is_first_of_user } => (frame, is_first_of_user),
+                Line::Folded(count) => {
+                    lines.push(format!("    {}", self.paint(Style::Faint, &describe::folded(count))));
+                    continue;
+                }
+            };
+            let name = match frame.name() {
+                name if is_first_of_user => self.paint(Style::Strong, &name),
+                name if frame.is_runtime() => self.paint(Style::Faint, &name),
+                name => escape(&name).into_owned(),
             };
             let location = describe::location(frame, self.directory.as_deref()).unwrap_or_default();
             let inlined = if frame.inlined { " (inlined)" } else { "" };
-            let padding = " ".repeat(column.saturating_sub(width));
+            let padding = " ".repeat(column.saturating_sub(width(frame)));
             lines.push(format!("    {name}{padding}  {}{inlined}", escape(&location)).trim_end().to_owned());
-            if Some(index) == user {
+            if is_first_of_user {
                 self.snippet(lines, frame, directory, emphasis);
             }
         }

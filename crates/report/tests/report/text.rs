@@ -97,3 +97,17 @@ fn the_table_ranks_by_bytes_and_time() {
 ";
     assert_eq!(Renderer::plain().leak_table(&report(findings)), expected);
 }
+
+#[test]
+fn the_standard_library_is_folded_and_a_stack_that_ends_in_it_says_so() {
+    let render = |callers: &str| {
+        let mut finding = leak(&format!("alloc:1 {} push:2 {callers}", "grow:3 ".repeat(8)), 8);
+        finding.stacks.allocated[..10]
+            .iter_mut()
+            .for_each(|frame| frame.file = Some("/rustc/0f/library/vec.rs".into()));
+        Renderer::plain().finding(&finding)
+    };
+    let folded = "    alloc  library/vec.rs:1\n    ... 8 frames of the standard library\n    push   library/vec.rs:2\n    mine   a.c:4\n";
+    assert!(render("mine:4").contains(folded) && !render("mine:4").contains("--frames"), "{}", render("mine:4"));
+    assert!(render("").contains("--frames 32"));
+}
