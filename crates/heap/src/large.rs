@@ -2,18 +2,56 @@
 
 use core::ops::Range;
 
+use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::{PAGE, memory, syscall};
 
 use crate::block::{self, CANARY, CANARY_BYTES};
 use crate::region::{DENSE, SPARSE};
-use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag, class};
+use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag, Usize, class};
 
 /// Where glibc starts to map blocks apart, so that programs count on untouched pages being free of charge.
 const SPARSE_FROM: usize = 128 << 10;
 /// From here on, the kernel clears or moves pages faster than we can write them.
 const BY_KERNEL_FROM: usize = 4 << 20;
 
+const REMEMBERED: usize = 256;
+
+/// Records of the last large blocks to leave the quarantine, to explain a second free of one.
+pub(crate) struct Released {
+    spans: Area<Span>,
+    count: Usize,
+}
+
+impl Released {
+    pub const fn new() -> Self {
+        // SAFETY: a span is made of integers.
+        Self { spans: unsafe { Area::new() }, count: Usize::new(0) }
+    }
+
+    pub fn place(&self, window: &mut Window) {
+        self.spans.place(window, REMEMBERED);
+    }
+}
+
 impl Heap {
+    pub(crate) fn release_large(&self, block: &Block) {
+        let mut pages = self.pages.lock();
+        let count = self.released.count.get();
+        if let Some(record) = self.released.spans.get_or_grow(count % REMEMBERED) {
+            record.start.set(block.start);
+            describe_only_block(record, 0, block.size, block.tag.with_state(State::Free));
+            self.released.count.set(count + 1);
+        }
+        pages.give(self, block.span, true);
+    }
+
+    /// The large block that last started at this address, if it was released not long ago.
+    pub fn released_block(&self, start: usize) -> Option<Block<'_>> {
+        let newest_first = (0..self.released.count.get()).rev().take(REMEMBERED);
+        let mut records = newest_first.map(|count| &self.released.spans.as_slice()[count % REMEMBERED]);
+        records.find(|record| record.start.get() == start).map(|record| self.block(record, 0))
+    }
+
     fn large_bytes(&self, size: usize) -> Option<usize> {
         size.checked_add(self.padding.get())?.checked_next_multiple_of(PAGE)
     }

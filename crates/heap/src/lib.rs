@@ -85,6 +85,7 @@ pub struct Heap {
     arena_count: Usize,
     arenas: [Arena; MAX_ARENAS],
     pages: Lock<Pages>,
+    released: large::Released,
     pub guards: Guards,
 }
 
@@ -123,6 +124,7 @@ impl Heap {
             arena_count: Usize::new(0),
             arenas: [const { Arena::new() }; MAX_ARENAS],
             pages: Lock::new(Pages::new()),
+            released: large::Released::new(),
             guards: Guards::new(),
         }
     }
@@ -141,6 +143,7 @@ impl Heap {
         self.spans.grow(1)?;
         self.span_count.set(1);
         self.pages.lock().start(config.huge_pages, window);
+        self.released.place(window);
         self.guards.place(window);
         self.start_pools(config.arenas, window)
     }

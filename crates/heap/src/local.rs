@@ -219,7 +219,7 @@ impl Local {
             Some(block) if span.is(SpanKind::Small) => {
                 heap.release_slot(&mut heap.lock_arena(span.arena.get()), span, block.index, block.tag, observer);
             }
-            Some(_) => heap.pages.lock().give(heap, span, true),
+            Some(block) => heap.release_large(&block),
             None => {}
         }
     }

@@ -110,7 +110,7 @@ impl Thread {
     #[cold]
     fn refuse(&mut self, address: usize, family: State, call: &Call) {
         let was_used = |block: &Block| block.tag.0 != 0;
-        let block = HEAP.block_at(address).filter(was_used);
+        let block = HEAP.block_at(address).filter(was_used).or_else(|| HEAP.released_block(address));
         let kind = match block {
             Some(block) if block.start == address => ErrorKind::DoubleFree,
             // `new[]` keeps the count of objects with destructors before the first one.
