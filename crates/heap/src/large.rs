@@ -6,11 +6,12 @@ use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::{PAGE, memory, syscall};
 
 use crate::block::{self, CANARY, CANARY_BYTES};
+use crate::pages::Wanted;
 use crate::region::{DENSE, SPARSE};
 use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag, Usize, class};
 
-/// Where glibc starts to map blocks apart, so that programs count on untouched pages being free of charge.
-const SPARSE_FROM: usize = 128 << 10;
+/// Longer blocks lie apart, where they can grow in place and be unmapped.
+const SPARSE_FROM: usize = 4 << 20;
 /// From here on, the kernel clears or moves pages faster than we can write them.
 const BY_KERNEL_FROM: usize = 4 << 20;
 
@@ -66,7 +67,7 @@ impl Heap {
     ) -> Option<usize> {
         let bytes = self.large_bytes(size)?;
         let region = if bytes.max(alignment) <= SPARSE_FROM || self.checked.get() { DENSE } else { SPARSE };
-        let span = self.pages.lock().take(self, region, bytes, alignment, 0)?;
+        let span = self.pages.lock().take(self, Wanted { region, bytes, alignment, for_slots: false })?;
         if zeroed {
             clear(span.dirty());
         }

@@ -1,5 +1,7 @@
 //! A thread's own part of the heap: slots to hand out, and a quarantine for the blocks that it frees.
 
+use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+
 use crate::region::DENSE;
 use crate::{Block, Heap, MAX_GROUPS, Observer, Span, SpanKind, State, Tag, block};
 
@@ -78,6 +80,8 @@ impl Local {
         // SAFETY: the cursor owned this slot and its tag. The canary comes first, in case a scan interrupts.
         unsafe {
             block::write_canary(start, size, room);
+            // Sites take turns, so the processor does not see where each is heading.
+            _mm_prefetch::<_MM_HINT_T0>((start + 3 * room) as *const i8);
             tag.store_new(cursor.first_tag, index, heap.is_lean(), start, room - size);
             core::hint::assert_unchecked(start != 0);
         }
@@ -155,55 +159,61 @@ impl Local {
     #[inline(never)]
     pub fn drain(&mut self, heap: &Heap, observer: &impl Observer) {
         let batch = ((self.ring_mask + 1) / 4).min(64);
-        let until = (self.newest_end + batch).saturating_sub(self.ring_mask + 1);
-        let spare = (self.byte_limit / 4).min(32 << 10) as isize;
-        self.release_while(heap, observer, |local| {
-            local.oldest < until || (local.spare_bytes < spare && local.oldest + 1 < local.newest_end)
-        });
+        self.release_until((self.newest_end + batch).saturating_sub(self.ring_mask + 1), heap, observer);
+        while self.spare_bytes < 0 && self.oldest + 1 < self.newest_end {
+            let waiting = self.newest_end - self.oldest;
+            self.release_until(self.oldest + (waiting / 8).clamp(1, batch), heap, observer);
+        }
     }
 
     /// Empties the quarantine.
     pub fn drain_all(&mut self, heap: &Heap, observer: &impl Observer) {
-        self.release_while(heap, observer, |local| local.oldest < local.newest_end);
+        self.release_until(self.newest_end, heap, observer);
     }
 
-    #[inline(always)]
-    fn release_while(&mut self, heap: &Heap, observer: &impl Observer, more: impl Fn(&Self) -> bool) {
-        while more(self) {
-            let arena = heap.span(self.entry(self.oldest).span).arena.get();
-            let mut pools = heap.lock_arena(arena);
-            let unusual = loop {
-                let entry = self.entry(self.oldest);
-                let (span, index) = (heap.span(entry.span), entry.index as usize);
-                if !span.is(SpanKind::Small) {
-                    break true;
-                }
-                if span.arena.get() != arena {
-                    break false;
-                }
-                let room = span.slot_size();
-                // SAFETY: a quarantined block keeps its span, and so its slot and tag, in place.
-                let (tag, whole) = unsafe {
-                    (
-                        Tag::load(span.tags.get(), index, heap.is_lean()),
-                        block::poison_is_whole(span.start.get() + index * room, room),
-                    )
-                };
-                if !whole || !tag.is(State::Quarantined) {
-                    break true;
-                }
-                self.oldest += 1;
-                self.spare_bytes += room as isize;
-                heap.release_slot(&mut pools, span, index, tag, observer);
-                if !more(self) {
-                    return;
-                }
-            };
-            drop(pools);
-            if unusual {
+    fn release_until(&mut self, end: usize, heap: &Heap, observer: &impl Observer) {
+        while self.oldest < end {
+            let before = self.oldest;
+            if heap.is_lean() {
+                self.release_run::<true>(end, heap, observer)
+            } else {
+                self.release_run::<false>(end, heap, observer)
+            }
+            if self.oldest == before {
                 self.release_unusual(heap, observer);
             }
         }
+    }
+
+    /// Releases blocks for as long as they are small, undamaged and of one arena.
+    #[inline(always)]
+    fn release_run<const LEAN: bool>(&mut self, end: usize, heap: &Heap, observer: &impl Observer) {
+        let arena = heap.span(self.entry(self.oldest).span).arena.get();
+        let mut pools = heap.lock_arena(arena);
+        let (ring, mask, spans, freed_at) = (self.ring, self.ring_mask, heap.spans.as_ptr(), heap.clock.get() + 1);
+        let (mut position, mut bytes) = (self.oldest, 0);
+        while position < end {
+            // SAFETY: the mask keeps the position within the ring. A quarantined block keeps its span, and so its slot
+            // and tag, in place; the span's kind is checked for the one exception, a block that was queued twice.
+            unsafe {
+                let entry = ring.add(position & mask).read();
+                let (span, index) = (&*spans.add(entry.span as usize), entry.index as usize);
+                if !span.is(SpanKind::Small) || span.arena.get() != arena {
+                    break;
+                }
+                let (tags, room) = (span.tags.get(), span.slot_size());
+                let tag = Tag::load(tags, index, LEAN);
+                if !tag.is(State::Quarantined) || !block::poison_is_whole(span.start.get() + index * room, room) {
+                    break;
+                }
+                tag.with_state(State::Free).store(tags, index, LEAN);
+                span.freed_at.set(freed_at);
+                (position, bytes) = (position + 1, bytes + room);
+                heap.add_holes(&mut pools, span, index / 64, 1 << (index % 64), 1, observer);
+            }
+        }
+        self.oldest = position;
+        self.spare_bytes += bytes as isize;
     }
 
     /// Releases the oldest block when it is large or damaged.
@@ -217,7 +227,15 @@ impl Local {
         self.spare_bytes += weight(span) as isize;
         match block {
             Some(block) if span.is(SpanKind::Small) => {
-                heap.release_slot(&mut heap.lock_arena(span.arena.get()), span, block.index, block.tag, observer);
+                heap.set_state(&block, State::Free);
+                heap.add_holes(
+                    &mut heap.lock_arena(span.arena.get()),
+                    span,
+                    block.index / 64,
+                    1 << (block.index % 64),
+                    1,
+                    observer,
+                );
             }
             Some(block) => heap.release_large(&block),
             None => {}

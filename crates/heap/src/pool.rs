@@ -4,9 +4,10 @@ use heapwarden_sys::PAGE;
 use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::lock::{Guard, Hold, Lock};
 
+use crate::pages::Wanted;
 use crate::region::DENSE;
 use crate::span::List;
-use crate::{Cursor, Heap, Observer, Span, SpanKind, State, Tag, U16, U32, class};
+use crate::{Cursor, Heap, Observer, Span, SpanKind, Tag, U16, U32, class};
 
 pub const MAX_ARENAS: usize = 32;
 /// The first [`class::COUNT`] are shared by all sites, and have their class for an id. [`class::LARGE`] is none.
@@ -217,7 +218,7 @@ impl Heap {
         let (bitmap_bytes, metadata_bytes) = self.metadata_bytes(slots);
         let mut pages = self.pages.lock();
         let metadata = pages.store.take(metadata_bytes)?;
-        let Some(span) = pages.take(self, DENSE, bytes, PAGE, 0) else {
+        let Some(span) = pages.take(self, Wanted { region: DENSE, bytes, alignment: PAGE, for_slots: true }) else {
             pages.store.give(metadata, metadata_bytes);
             return None;
         };
@@ -242,22 +243,7 @@ impl Heap {
         self.arenas[usize::from(arena) % MAX_ARENAS].0.lock()
     }
 
-    /// Takes back a quarantined slot. `pools` is its span's arena.
-    #[inline(always)]
-    pub(crate) fn release_slot(
-        &self,
-        pools: &mut Pools,
-        span: &Span,
-        index: usize,
-        tag: Tag,
-        observer: &impl Observer,
-    ) {
-        // SAFETY: the index is that of a block in this span.
-        unsafe { tag.with_state(State::Free).store(span.tags.get(), index, self.is_lean()) };
-        span.freed_at.set(self.clock.get() + 1);
-        self.add_holes(pools, span, index / 64, 1 << (index % 64), 1, observer);
-    }
-
+    /// Takes back `count` slots, given as bits of one word. `pools` is their span's arena.
     #[inline(always)]
     pub(crate) fn add_holes(
         &self,

@@ -8,7 +8,7 @@ use crate::{Span, U32, Usize};
 
 pub const STRIDE: usize = 1 << 41;
 pub const REGIONS: usize = 3;
-/// Small spans and modest blocks. They fill their pages, so huge pages cost no memory here.
+/// Small spans and modest blocks.
 pub const DENSE: usize = 0;
 /// Big blocks, which programs often use only in part.
 pub const SPARSE: usize = 1;

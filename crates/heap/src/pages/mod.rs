@@ -1,6 +1,7 @@
 //! Hands out runs of pages, merges those that come back, and returns idle ones to the system.
 
 mod bins;
+mod filling;
 mod store;
 
 use core::ops::Range;
@@ -13,11 +14,13 @@ use crate::region::{DENSE, GUARDED, REGIONS, SPARSE, STRIDE};
 use crate::span::List;
 use crate::{Footprint, Heap, Span, SpanKind};
 use bins::Bins;
+use filling::Filling;
 use store::Store;
 
-/// A process that needs less than this gets no huge pages: clearing one takes longer than such a process runs.
-const HUGE_PAGES_FROM: usize = 2 * HUGE_PAGE;
-/// Free memory that may stay resident while the heap is taking fresh pages, and at any time. Each grows with the heap.
+/// Up to this length, a span is taken to be used in full. It is where glibc starts to map blocks apart, so that
+/// programs count on the untouched pages of longer ones being free of charge.
+const FULLY_USED_UP_TO: usize = 128 << 10;
+/// Free memory that may stay resident: beyond the heap's greatest need so far, and at any time. Each grows with the heap.
 const DIRTY_WHILE_GROWING: usize = 2 << 20;
 const DIRTY_AT_MOST: usize = 32 << 20;
 /// A free run this long at the top of a region is unmapped, which matters under an address-space limit.
@@ -27,11 +30,20 @@ pub struct Pages {
     bins: [Bins; REGIONS],
     unused_spans: List,
     pub store: Store,
-    huge_pages: bool,
+    filling: Filling,
     in_spans: usize,
+    most_in_spans: usize,
     dirty: usize,
     /// The least that `dirty` has been since the last decay: memory that nobody wanted.
     least_dirty: usize,
+}
+
+pub struct Wanted {
+    pub region: usize,
+    pub bytes: usize,
+    /// Of the start; in the guarded region, of the page after it.
+    pub alignment: usize,
+    pub for_slots: bool,
 }
 
 fn overlap(a: &Range<usize>, b: &Range<usize>) -> Range<usize> {
@@ -45,7 +57,8 @@ impl Pages {
             bins,
             unused_spans: List(0),
             store: Store::new(),
-            huge_pages: false,
+            filling: Filling::new(),
+            most_in_spans: 0,
             in_spans: 0,
             dirty: 0,
             least_dirty: 0,
@@ -53,7 +66,7 @@ impl Pages {
     }
 
     pub fn start(&mut self, huge_pages: bool, window: &mut Window) {
-        self.huge_pages = huge_pages;
+        self.filling.huge_pages = huge_pages;
         self.store.place(window);
     }
 
@@ -61,20 +74,15 @@ impl Pages {
         Footprint { mapped: 0, in_spans: self.in_spans, dirty: self.dirty, metadata: self.store.in_use() }
     }
 
-    /// Returns a mapped span of kind `Unused`, in which `lead` bytes from the start is an aligned address. Its dirty
-    /// range says what is not zero.
-    pub fn take<'a>(
-        &mut self,
-        heap: &'a Heap,
-        region: usize,
-        bytes: usize,
-        alignment: usize,
-        lead: usize,
-    ) -> Option<&'a Span> {
+    /// Returns a mapped span of kind `Unused`. Its dirty range says what is not zero.
+    pub fn take<'a>(&mut self, heap: &'a Heap, wanted: Wanted) -> Option<&'a Span> {
+        let Wanted { region, bytes, alignment, for_slots } = wanted;
+        let (lead, fill) =
+            (if region == GUARDED { PAGE } else { 0 }, region == DENSE && (for_slots || bytes <= FULLY_USED_UP_TO));
         let needed = bytes.checked_add(alignment.max(PAGE) - PAGE).filter(|&needed| needed < STRIDE)?;
         self.stock_spans(heap)?;
         if self.bins[region].find(heap, needed).is_none() {
-            self.grow(heap, region, needed)?;
+            self.grow(heap, region, needed, fill)?;
         }
         let mut span = self.bins[region].find(heap, needed)?;
         self.unlist(heap, span);
@@ -84,6 +92,11 @@ impl Pages {
             span = self.split(heap, before, skipped);
             self.list(heap, before);
         }
+        let taken = span.range().start..span.range().start + bytes;
+        let was_dirty = overlap(&span.dirty(), &taken).len();
+        if fill && was_dirty < bytes {
+            self.fill(span, bytes);
+        }
         self.keep_front(heap, span, bytes);
         heap.regions[region].map_all(span);
         span.generation.set(heap.generation.get());
@@ -92,8 +105,18 @@ impl Pages {
         span.freed_at.set(0);
         span.watch.set(0);
         span.frozen.set(false);
-        self.note_taken(heap, region, bytes, span.dirty().len());
+        self.note_taken(heap, region, bytes, was_dirty);
         Some(span)
+    }
+
+    /// Faults in the first `bytes` of a free span, and some more.
+    fn fill(&mut self, span: &Span, bytes: usize) {
+        let (range, dirty, ahead) = (span.range(), span.dirty(), Filling::ahead(self.in_spans));
+        if ahead > 0 && (dirty.is_empty() || dirty.start == range.start) {
+            let end = range.end.min(range.start + bytes + ahead);
+            self.filling.fill(range.start + dirty.len()..end);
+            span.set_dirty(range.start..end);
+        }
     }
 
     /// Lengthens a span into the free pages after it.
@@ -103,7 +126,7 @@ impl Pages {
         let room = free_from(heap, region, end).map_or(0, |next| next.range().len());
         if room < more {
             (end + room == heap.regions[region].top()).then_some(())?;
-            self.grow(heap, region, more)?;
+            self.grow(heap, region, more, false)?;
         }
         let next = free_from(heap, region, end)?;
         self.unlist(heap, next);
@@ -143,10 +166,10 @@ impl Pages {
     fn note_taken(&mut self, heap: &Heap, region: usize, bytes: usize, dirty_bytes: usize) {
         self.in_spans += bytes;
         self.least_dirty = self.least_dirty.min(self.dirty);
-        let allowed = DIRTY_WHILE_GROWING + self.in_spans / 16;
+        self.most_in_spans = self.most_in_spans.max(self.in_spans);
+        let allowed = self.most_in_spans - self.in_spans + DIRTY_WHILE_GROWING + self.most_in_spans / 16;
         if dirty_bytes < bytes && self.dirty > allowed && region != GUARDED {
-            // Only as much as was just taken, so that the peak stays put and the rest can still be reused.
-            self.purge(heap, self.dirty.saturating_sub((bytes - dirty_bytes).max(256 << 10)));
+            self.purge(heap, allowed - DIRTY_WHILE_GROWING / 8);
         }
     }
 
@@ -172,7 +195,7 @@ impl Pages {
     }
 
     /// Maps enough for a free run of `bytes` at the top of the region.
-    fn grow(&mut self, heap: &Heap, index: usize, bytes: usize) -> Option<()> {
+    fn grow(&mut self, heap: &Heap, index: usize, bytes: usize, fill: bool) -> Option<()> {
         let region = &heap.regions[index];
         let top = region.top();
         let room = free_until(heap, index, top).map_or(0, |last| last.range().len());
@@ -188,16 +211,14 @@ impl Pages {
             unsafe { memory::unmap(fresh) };
             return None;
         }
-        if index == DENSE && self.huge_pages && total > HUGE_PAGES_FROM && fresh.len() == HUGE_PAGE {
-            let _ = memory::hint(fresh.clone(), Hint::HugePages)
-                .and_then(|()| memory::hint(top..top + PAGE, Hint::Populate));
-        }
+        let filled = fill && self.filling.try_huge_page(&fresh, self.in_spans);
         if index != SPARSE {
             // A huge page stays huge, but the kernel will not fill in again the parts that are later given back.
             let _ = memory::hint(fresh.clone(), Hint::NoHugePages);
         }
         region.mapped.set(total);
-        let span = self.new_span(heap, fresh);
+        let span = self.new_span(heap, fresh.clone());
+        span.set_dirty(if filled { fresh } else { 0..0 });
         self.merge(heap, span);
         Some(())
     }

@@ -122,20 +122,45 @@ impl Contexts {
         Some(())
     }
 
+    /// The two places where a key can be, so that two hot stacks do not keep evicting each other.
     #[inline(always)]
-    fn place(&self, key: u64) -> &'static Context {
-        // SAFETY: the shift leaves an index within the table, which is never unmapped.
-        unsafe { &*(self.table.get() as *const Context).add((key >> self.shift.get()) as usize) }
+    fn places(&self, key: u64) -> [&'static Context; 2] {
+        let (table, index) = (self.table.get() as *const Context, (key >> self.shift.get()) as usize);
+        // SAFETY: the shift leaves an index within the table, whose length is even and which is never unmapped.
+        unsafe { [&*table.add(index), &*table.add(index ^ 1)] }
+    }
+
+    #[inline(always)]
+    fn get(&self, key: u64) -> Option<&'static Context> {
+        let [first, second] = self.places(key);
+        if first.key.get() == key {
+            return Some(first);
+        }
+        core::hint::cold_path();
+        (second.key.get() == key).then_some(second)
+    }
+
+    /// The older entry moves to the second place.
+    fn vacate(&self, key: u64) -> &'static Context {
+        let [first, second] = self.places(key);
+        let moved = first.key.get();
+        if moved != 0 {
+            second.key.set(0);
+            second.salt.set(first.salt.get());
+            second.values.iter().zip(&first.values).for_each(|(to, from)| to.set(from.get()));
+            second.offsets.iter().zip(&first.offsets).for_each(|(to, from)| to.set(from.get()));
+            second.site.set(first.site.get());
+            second.group.set(first.group.get());
+            second.key.set(moved);
+        }
+        first
     }
 
     #[inline(always)]
     pub fn find(&self, call: &Call, class: usize) -> Option<&'static Context> {
         let mut key = first_key(call, class);
         loop {
-            let context = self.place(key);
-            if context.key.get() != key {
-                return None;
-            }
+            let context = self.get(key)?;
             key = match context.difference(call) {
                 Some((index, value)) => context.next_key(index, value),
                 None if context.group.get() == CONTINUED => context.next_key(CHECKS, 0),
@@ -161,8 +186,8 @@ impl Contexts {
         }
         let mut key = first_key(call, class);
         loop {
-            let context = self.place(key);
-            if context.key.get() != key {
+            let context = self.get(key).unwrap_or_else(|| {
+                let context = self.vacate(key);
                 let (listed, rest) = checks.split_at(checks.len().min(CHECKS));
                 let mut salt = key;
                 for index in 0..CHECKS {
@@ -176,7 +201,8 @@ impl Contexts {
                 context.site.set(site);
                 context.group.set(if rest.is_empty() { group } else { CONTINUED });
                 context.key.set(key);
-            }
+                context
+            });
             let (matched, next_key) = match context.difference(call) {
                 Some((index, value)) => (index + 1, context.next_key(index, value)),
                 None if context.group.get() == CONTINUED => (CHECKS, context.next_key(CHECKS, 0)),
