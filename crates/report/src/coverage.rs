@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::units::{bytes, counted, number, shell_word};
-use crate::{Detection, Finding, Kind, Process, Report};
+use crate::{Kind, Process, Report};
 
 /// How many processes were, and were not, looked at.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -136,12 +136,8 @@ impl Report {
         if command.len() > 80 {
             command = format!("{} ...", shell_word(self.command.first()?));
         }
-        let writer_unknown = |finding: &Finding| {
-            matches!(finding.detected_by, Some(Detection::Canary | Detection::Poison)) && finding.stacks.at.is_empty()
-        };
         let has_errors = self.findings.iter().any(|finding| !finding.kind.is_waste());
         let arguments = match self.mode.as_deref().filter(|_| !command.is_empty())? {
-            "run" if self.findings.iter().any(writer_unknown) => "run --guard all",
             "check" if has_errors => "check --pause",
             "check" => "run",
             _ => "check",

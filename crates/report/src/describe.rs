@@ -178,7 +178,7 @@ fn stale_notes(finding: &Finding, notes: &mut Vec<String>) {
         Pattern::Other(name) => name.clone(),
     }));
     let growth = finding.growth_bytes_per_second.filter(|growth| *growth != 0.0);
-    notes.extend(growth.map(|growth| format!("its size changes by {}", rate(growth))));
+    notes.extend(growth.map(|growth| format!("its size changes by {} of CPU time", rate(growth))));
     notes.extend(
         finding
             .live

@@ -32,7 +32,7 @@ impl Pattern {
 /// A group's size at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sample {
-    /// Since the program started.
+    /// The program's CPU time, which is the clock of all aging.
     pub seconds: f64,
     pub bytes: u64,
     /// The part of `bytes` known to be idle.

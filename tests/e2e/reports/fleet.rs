@@ -8,7 +8,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{Daemon, assert_has, free_port, get, published_crate, script, succeed};
-use crate::harness::{Running, eventually, have, source_path};
+use crate::harness::{Program, Running, eventually, have, source_path};
 
 fn service(words: &str) -> (Running, u16) {
     let running = script(&format!("exec heapwarden run -q --stale-after 300ms --metrics 0 -- $SHOP {words}")).spawn();
@@ -157,4 +157,14 @@ fn otlp_over_https_needs_a_trusted_certificate() {
     let outcome = succeed(script(text).env("COLLECTOR", source_path("reports/tls_collector.py")));
     assert_has(&outcome.stdout, &["/v1/logs a\"b", "double-free: "]);
     outcome.assert_says("did not confirm");
+}
+
+#[test]
+fn metrics_go_on_after_the_program_has_daemonised() {
+    let (program, port) = (Program::build("programs/sessions.c"), free_port());
+    let session = script(&format!("heapwarden run -q --metrics {port} -- $PROGRAM daemonise 24"));
+    let outcome = succeed(session.env("PROGRAM", program.path));
+    await_metric(port, "heapwarden_processes{state=\"watched\"} 1\n");
+    fs::write(outcome.folder.path().join("stop"), "").unwrap();
+    eventually("the monitor has left", || get(port, "/metrics").is_none().then_some(()));
 }

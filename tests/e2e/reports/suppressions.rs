@@ -51,3 +51,12 @@ fn a_malformed_file_stops_the_run_before_it_starts() {
     outcome.assert_says("bad.supp:2: ");
     assert_eq!(outcome.stdout, "");
 }
+
+#[test]
+fn halt_passes_a_suppressed_error_and_stops_at_the_next() {
+    let text = r"printf '{\nknown\nMemcheck:Free\nfun:free\nfun:close_basket\n}' > free.supp
+                 heapwarden run --halt --suppressions free.supp --json report.json -- $SHOP twice overflow labels";
+    let outcome = script(text).output();
+    assert!(!outcome.status.success());
+    outcome.only(Kind::Overflow);
+}

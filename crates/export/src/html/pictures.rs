@@ -65,7 +65,7 @@ pub fn growth(history: &[Sample]) -> Option<String> {
     let summary =
         format!("from {} to {}, of which {} idle", size(first.bytes), size(last.bytes), size(last.idle_bytes));
     Some(format!(
-        r#"<h3>size over time, idle part shaded</h3>
+        r#"<h3>size over CPU time, idle part shaded</h3>
 <svg class="growth" viewBox="0 0 {WIDTH} 128" role="img" aria-label="{summary}">
 <polygon class="idle" points="{LEFT},{BOTTOM} {idle}{right},{BOTTOM}"/><polyline class="total" points="{total}"/>
 <path class="axis" d="M{LEFT} {MARGIN}V{BOTTOM}H{right}"/>
