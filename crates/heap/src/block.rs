@@ -146,7 +146,8 @@ pub unsafe fn canary_is_whole(start: usize, slack: usize, room: usize) -> bool {
 #[inline(always)]
 fn poison_offsets(room: usize) -> [usize; POISON_BYTES / 16] {
     let last = room.min(POISON_BYTES) - 16;
-    [0, last & 16 | (last & 32) >> 1, last & 32, last]
+    let second = last.min(16);
+    [0, second, last - second, last]
 }
 
 /// # Safety

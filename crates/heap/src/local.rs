@@ -67,8 +67,10 @@ impl Local {
     }
 
     /// Allocates from the group's cursor, unless that is empty. `size` belongs in the group's class.
+    ///
+    /// Here and below, `lean` must be [`Heap::is_lean`]. Passing it lets a caller that knows it drop the test.
     #[inline(always)]
-    pub fn take(&mut self, heap: &Heap, group: u16, size: usize, tag: Tag) -> Option<usize> {
+    pub fn take(&mut self, lean: bool, group: u16, size: usize, tag: Tag) -> Option<usize> {
         let cursor = &mut self.cursors[usize::from(group) % MAX_GROUPS];
         if cursor.bits == 0 {
             return None;
@@ -82,7 +84,7 @@ impl Local {
             block::write_canary(start, size, room);
             // Sites take turns, so the processor does not see where each is heading.
             _mm_prefetch::<_MM_HINT_T0>((start + 3 * room) as *const i8);
-            tag.store_new(cursor.first_tag, index, heap.is_lean(), start, room - size);
+            tag.store_new(cursor.first_tag, index, lean, start, room - size);
             core::hint::assert_unchecked(start != 0);
         }
         Some(start)
@@ -95,19 +97,22 @@ impl Local {
 
     /// The block that starts at `address`, if it is small, of this family and undamaged: nearly every one is.
     #[inline(always)]
-    pub fn ordinary_block(heap: &Heap, address: usize, family: State) -> Option<Block<'_>> {
+    pub fn ordinary_block(heap: &Heap, lean: bool, address: usize, family: State) -> Option<Block<'_>> {
         let span = heap.span(heap.regions[DENSE].fine_entry(address)?);
         let offset = address.wrapping_sub(span.start.get());
         if offset >= span.fast_bytes.get() as usize {
             return None;
         }
-        let (index, room) = ((offset * span.reciprocal.get() as usize) >> 32, span.slot_size());
-        if index * room != offset {
+        let reciprocal = span.reciprocal.get();
+        let (scaled, room) = (offset * reciprocal as usize, span.slot_size());
+        // The quotient's fraction is this small only for a multiple of the slot's size.
+        let (index, fraction) = (scaled >> 32, scaled as u32);
+        if fraction >= reciprocal {
             return None;
         }
         // SAFETY: below `fast_bytes` lie only slots that have tags; a live tag's slack is within its slot.
         unsafe {
-            let tag = Tag::load(span.tags.get(), index, heap.is_lean());
+            let tag = Tag::load(span.tags.get(), index, lean);
             let ordinary = tag.is(family) && block::canary_is_whole(address, tag.slack(), room);
             ordinary.then(|| Block { span, index, start: address, size: room - tag.slack(), room, tag })
         }
@@ -116,10 +121,10 @@ impl Local {
     /// Frees a live small block. If this returns true, call [`Self::drain`] before the next free.
     #[inline(always)]
     #[must_use]
-    pub fn free_small(&mut self, heap: &Heap, block: &Block, freed_by: usize) -> bool {
+    pub fn free_small(&mut self, lean: bool, block: &Block, freed_by: usize) -> bool {
         // SAFETY: the program has given the slot up. The tag comes first, as the poison may cover the canary.
         unsafe {
-            block.tag.with_state(State::Quarantined).store(block.span.tags.get(), block.index, heap.is_lean());
+            block.tag.with_state(State::Quarantined).store(block.span.tags.get(), block.index, lean);
             block::write_poison(block.start, block.room);
         }
         self.enqueue(block, block.room, freed_by)
@@ -128,7 +133,7 @@ impl Local {
     /// Frees a live block that is not guarded. `moved` says that its pages are gone already.
     pub fn free(&mut self, heap: &Heap, block: &Block, freed_by: usize, moved: bool, observer: &impl Observer) {
         let full = if block.span.is(SpanKind::Small) {
-            self.free_small(heap, block, freed_by)
+            self.free_small(heap.is_lean(), block, freed_by)
         } else {
             heap.retire_large(block, moved, observer);
             self.enqueue(block, weight(block.span), freed_by)

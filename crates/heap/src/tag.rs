@@ -79,7 +79,6 @@ impl Tag {
         // SAFETY: passed on to the caller; the cells have the layout of plain integers.
         unsafe {
             if lean {
-                core::hint::cold_path();
                 (*(tags as *const crate::U16).add(index)).set(self.0 as u16);
             } else {
                 (*(tags as *const crate::U32).add(index)).set(self.0);
@@ -94,7 +93,6 @@ impl Tag {
         // SAFETY: passed on to the caller; the cells have the layout of plain integers.
         unsafe {
             if lean {
-                core::hint::cold_path();
                 Self((*(tags as *const crate::U16).add(index)).get().into())
             } else {
                 Self((*(tags as *const crate::U32).add(index)).get())

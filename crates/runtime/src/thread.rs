@@ -20,6 +20,8 @@ const QUARANTINE_BLOCKS: usize = 256;
 const QUARANTINE_BYTES: usize = 256 << 10;
 /// Set in `tls::IDLE_STATE` to keep a thread off the fast paths.
 const NEVER_FAST: usize = 1 << 63;
+/// Set there instead to keep it on those of a lean heap.
+const LEAN: usize = 3 << 62;
 /// In `tls::OWN_STATE` once the thread's state has been handed back.
 const ENDED: usize = 1;
 
@@ -65,19 +67,19 @@ pub fn forget_contexts() {
 
 /// Takes this thread's state for a fast path, if it may use one. Hand it back with [`leave`].
 #[inline(always)]
-pub fn enter() -> Option<&'static mut Thread> {
+pub fn enter(lean: bool) -> Option<&'static mut Thread> {
     let state = tls::IDLE_STATE.get();
-    if state as isize <= 0 {
+    if if lean { state < LEAN } else { state as isize <= 0 } {
         return None;
     }
     tls::IDLE_STATE.set(0);
     // SAFETY: the state is this thread's, and a signal handler will now find it taken.
-    Some(unsafe { &mut *(state as *mut Thread) })
+    Some(unsafe { &mut *((if lean { state & !LEAN } else { state }) as *mut Thread) })
 }
 
 #[inline(always)]
-pub fn leave(thread: &mut Thread) {
-    tls::IDLE_STATE.set(core::ptr::from_mut(thread) as usize);
+pub fn leave(thread: &mut Thread, lean: bool) {
+    tls::IDLE_STATE.set(core::ptr::from_mut(thread) as usize | if lean { LEAN } else { 0 });
 }
 
 /// Runs `work` with this thread's state, or with a borrowed one if the thread is ending or a signal handler has
@@ -89,7 +91,7 @@ pub fn with<T>(work: impl FnOnce(&mut Thread) -> T) -> Option<T> {
         idle => idle,
     };
     tls::IDLE_STATE.set(0);
-    let state = idle & !NEVER_FAST;
+    let state = idle & !LEAN;
     // SAFETY: the state is this thread's or borrowed by it, and a signal handler will find it taken.
     let thread = unsafe { &mut *(state as *mut Thread) };
     let result = work(thread);
@@ -119,7 +121,11 @@ fn find_state() -> Option<usize> {
             signals::stack::install(thread.number);
         }
     }
-    Some(if checker::hooks().is_some() { state | NEVER_FAST } else { state })
+    Some(match checker::hooks() {
+        Some(_) => state | NEVER_FAST,
+        None if HEAP.is_lean() => state | LEAN,
+        None => state,
+    })
 }
 
 fn take_spare() -> Option<&'static mut Thread> {

@@ -21,7 +21,7 @@ use store::Store;
 /// programs count on the untouched pages of longer ones being free of charge.
 const FULLY_USED_UP_TO: usize = 128 << 10;
 /// Free memory that may stay resident: beyond the heap's greatest need so far, and at any time. Each grows with the heap.
-const DIRTY_WHILE_GROWING: usize = 2 << 20;
+const DIRTY_WHILE_GROWING: usize = 512 << 10;
 const DIRTY_AT_MOST: usize = 32 << 20;
 /// A free run this long at the top of a region is unmapped, which matters under an address-space limit.
 const UNMAP_FROM: usize = 64 << 20;
@@ -167,9 +167,9 @@ impl Pages {
         self.in_spans += bytes;
         self.least_dirty = self.least_dirty.min(self.dirty);
         self.most_in_spans = self.most_in_spans.max(self.in_spans);
-        let allowed = self.most_in_spans - self.in_spans + DIRTY_WHILE_GROWING + self.most_in_spans / 16;
+        let allowed = self.most_in_spans - self.in_spans + DIRTY_WHILE_GROWING + self.most_in_spans / 32;
         if dirty_bytes < bytes && self.dirty > allowed && region != GUARDED {
-            self.purge(heap, allowed - DIRTY_WHILE_GROWING / 8);
+            self.purge(heap, allowed - DIRTY_WHILE_GROWING / 2);
         }
     }
 

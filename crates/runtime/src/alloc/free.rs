@@ -19,29 +19,41 @@ static REFUSED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 #[inline(always)]
 pub fn free(address: usize, family: State, call: &Call) {
-    if let Some(thread) = thread::enter() {
-        if let Some(block) = Local::ordinary_block(&HEAP, address, family) {
-            if thread.local.free_small(&HEAP, &block, call.return_address) {
-                return drain_and_leave(thread, call);
-            }
-            return thread::leave(thread);
-        }
-        thread::leave(thread);
-    }
-    if address != 0 {
+    if address != 0 && !try_fast_path(false, address, family, call) {
         free_slowly(address, call, family);
     }
+}
+
+#[inline(always)]
+fn try_fast_path(lean: bool, address: usize, family: State, call: &Call) -> bool {
+    let Some(thread) = thread::enter(lean) else { return false };
+    let Some(block) = Local::ordinary_block(&HEAP, lean, address, family) else {
+        thread::leave(thread, lean);
+        return false;
+    };
+    match thread.local.free_small(lean, &block, call.return_address) {
+        true => drain_and_leave(thread, call),
+        false => thread::leave(thread, lean),
+    }
+    true
 }
 
 #[inline(never)]
 extern "C" fn drain_and_leave(thread: &mut Thread, call: &Call) {
     thread.local.drain(&HEAP, &Witness::during(call));
     aging::poll();
-    thread::leave(thread);
+    thread::leave(thread, HEAP.is_lean());
 }
 
 #[inline(never)]
 extern "C" fn free_slowly(address: usize, call: &Call, family: State) {
+    if !try_fast_path(true, address, family, call) {
+        free_in_general(address, call, family);
+    }
+}
+
+#[inline(never)]
+fn free_in_general(address: usize, call: &Call, family: State) {
     if emergency::size_of(address).is_some() {
         return;
     }

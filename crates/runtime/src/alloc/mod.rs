@@ -47,31 +47,34 @@ pub(crate) struct Origin {
 }
 
 #[inline(always)]
-fn allocate_fast(thread: &mut Thread, size: usize, family: State, call: &Call) -> Option<usize> {
+fn allocate_fast(thread: &mut Thread, lean: bool, size: usize, family: State, call: &Call) -> Option<usize> {
     thread.countdown -= 1;
     if thread.countdown < 0 {
         return None;
     }
     let context = thread.contexts.find(call, class::with_canary(size))?;
-    thread.local.take(&HEAP, context.group.get(), size, Tag::new(context.site.get(), family))
+    thread.local.take(lean, context.group.get(), size, Tag::new(context.site.get(), family))
+}
+
+#[inline(always)]
+fn try_fast_path(lean: bool, size: usize, family: State, zeroed: bool, call: &Call) -> Option<usize> {
+    let thread = thread::enter(lean)?;
+    let block = allocate_fast(thread, lean, size, family, call);
+    thread::leave(thread, lean);
+    block.map(|start| if zeroed { zero(start, size) } else { start })
 }
 
 /// Returns zero, with `errno` set, on failure.
 #[inline(always)]
 pub fn allocate_plain(size: usize, family: State, zeroed: bool, call: &Call) -> usize {
-    if let Some(thread) = thread::enter() {
-        let block = allocate_fast(thread, size, family, call);
-        thread::leave(thread);
-        if let Some(start) = block {
-            return if zeroed { zero(start, size) } else { start };
-        }
-    }
-    allocate_plain_slowly(size, call, family, zeroed)
+    try_fast_path(false, size, family, zeroed, call)
+        .unwrap_or_else(|| allocate_plain_slowly(size, call, family, zeroed))
 }
 
 #[inline(never)]
 extern "C" fn allocate_plain_slowly(size: usize, call: &Call, family: State, zeroed: bool) -> usize {
-    or_no_memory(allocate(Request { zeroed, ..Request::plain(size, family) }, call))
+    let in_general = || allocate(Request { zeroed, ..Request::plain(size, family) }, call);
+    or_no_memory(try_fast_path(true, size, family, zeroed, call).or_else(in_general))
 }
 
 #[inline(always)]
@@ -170,11 +173,11 @@ impl Thread {
             aging::poll();
             return HEAP.allocate_large(request.size, request.alignment, tag, request.zeroed, witness);
         }
-        let start = match self.local.take(&HEAP, origin.group, request.size, tag) {
+        let start = match self.local.take(HEAP.is_lean(), origin.group, request.size, tag) {
             Some(start) => start,
             None => {
                 let group = self.refill(class, origin, witness)?;
-                self.local.take(&HEAP, group, request.size, tag)?
+                self.local.take(HEAP.is_lean(), group, request.size, tag)?
             }
         };
         Some(if request.zeroed { zero(start, request.size) } else { start })

@@ -22,19 +22,23 @@ extern "C" fn resize(address: usize, size: usize, call: &Call) -> usize {
         free(address, State::Malloc, call);
         return 0;
     }
-    if let Some(thread) = thread::enter() {
-        let resized = Local::ordinary_block(&HEAP, address, State::Malloc)
-            .and_then(|block| thread.resize_ordinary(&block, size, call));
-        thread::leave(thread);
-        if let Some(start) = resized {
-            return start;
-        }
-    }
-    resize_slowly(address, size, call)
+    try_fast_path(false, address, size, call).unwrap_or_else(|| resize_slowly(address, size, call))
+}
+
+#[inline(always)]
+fn try_fast_path(lean: bool, address: usize, size: usize, call: &Call) -> Option<usize> {
+    let thread = thread::enter(lean)?;
+    let block = Local::ordinary_block(&HEAP, lean, address, State::Malloc);
+    let resized = block.and_then(|block| thread.resize_ordinary(lean, &block, size, call));
+    thread::leave(thread, lean);
+    resized
 }
 
 #[inline(never)]
 fn resize_slowly(address: usize, size: usize, call: &Call) -> usize {
+    if let Some(start) = try_fast_path(true, address, size, call) {
+        return start;
+    }
     if let Some(their_realloc) = interpose::foreign(address, &interpose::malloc::NEXT_REALLOC) {
         // SAFETY: the address is not ours, so it is the other allocator's or the program's own mistake.
         return unsafe {
@@ -59,16 +63,16 @@ fn copy(from: usize, to: usize, bytes: usize) {
 
 impl Thread {
     #[inline(always)]
-    fn resize_ordinary(&mut self, block: &Block, size: usize, call: &Call) -> Option<usize> {
+    fn resize_ordinary(&mut self, lean: bool, block: &Block, size: usize, call: &Call) -> Option<usize> {
         if size < block.room {
             let site = self.contexts.find(call, heapwarden_heap::class::with_canary(size))?.site.get();
             if HEAP.resize_small(block, size, Tag::new(site, State::Malloc)) {
                 return Some(block.start);
             }
         }
-        let start = allocate_fast(self, size, State::Malloc, call)?;
+        let start = allocate_fast(self, lean, size, State::Malloc, call)?;
         copy(block.start, start, block.size.min(size));
-        if self.local.free_small(&HEAP, block, call.return_address) {
+        if self.local.free_small(lean, block, call.return_address) {
             self.local.drain(&HEAP, &Witness::during(call));
         }
         Some(start)

@@ -5,9 +5,10 @@
 //! first word that differs leads to another entry, which makes the entries of one starting point a tree. Each word is
 //! read only after those before it matched, just as a walk would read it.
 
+use core::cell::Cell;
 use core::ops::Range;
 
-use heapwarden_heap::{U16, U32, U64, Usize};
+use heapwarden_heap::{U64, Usize};
 use heapwarden_policy::random::mix;
 use heapwarden_unwind::{self as unwind, Use};
 
@@ -19,7 +20,7 @@ use crate::boot::MEMORY;
 const CHECKS: usize = 7;
 const MOST_CHECKS: usize = 20 * CHECKS;
 const FIRST_BITS: usize = 6;
-const MOST_BITS: usize = 12;
+const MOST_BITS: usize = 14;
 const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
 /// In place of a group: the list goes on.
 const CONTINUED: u16 = u16::MAX;
@@ -29,13 +30,13 @@ const CONTINUED: u16 = u16::MAX;
 pub struct Context {
     key: U64,
     /// Stands for all that has matched up to here, in the keys of the entries that follow.
-    salt: U64,
+    salt: Cell<u64>,
     /// The low half of each word. Two callers would have to lie an exact multiple of 4 GiB apart to share it.
-    values: [U32; CHECKS],
-    pub site: U32,
+    values: [Cell<u32>; CHECKS],
+    pub site: Cell<u32>,
     /// In words from the [`Call`].
-    offsets: [U16; CHECKS],
-    pub group: U16,
+    offsets: [Cell<u16>; CHECKS],
+    pub group: Cell<u16>,
 }
 
 /// One thread's cache. All zero, then [`Self::start`], makes one.
@@ -52,23 +53,24 @@ fn first_key(call: &Call, class: usize) -> u64 {
 }
 
 impl Context {
-    /// Compares the list with the stack. On a difference, returns its place and the word found.
+    /// Compares the list with the stack. On a difference, returns the word's offset and what it holds.
     #[inline(always)]
-    fn difference(&self, call: &Call) -> Option<(usize, u32)> {
+    fn difference(&self, call: &Call) -> Option<(u16, u32)> {
         for index in 0..CHECKS {
-            let address = call.address() + usize::from(self.offsets[index].get()) * 8;
+            let offset = self.offsets[index].get();
+            let address = call.address() + usize::from(offset) * 8;
             // SAFETY: a walk from this call, having read the same words so far, read this one next.
             let value = unsafe { (address as *const u32).read() };
             if value != self.values[index].get() {
-                return Some((index, value));
+                return Some((offset, value));
             }
         }
         None
     }
 
     #[inline(always)]
-    fn next_key(&self, index: usize, value: u32) -> u64 {
-        (self.salt.get() ^ (u64::from(value) << 3 | index as u64)).wrapping_mul(SPREAD)
+    fn next_key(&self, offset: u16, value: u32) -> u64 {
+        (self.salt.get() ^ (u64::from(offset) << 32 | u64::from(value))).wrapping_mul(SPREAD)
     }
 }
 
@@ -162,8 +164,8 @@ impl Contexts {
         loop {
             let context = self.get(key)?;
             key = match context.difference(call) {
-                Some((index, value)) => context.next_key(index, value),
-                None if context.group.get() == CONTINUED => context.next_key(CHECKS, 0),
+                Some((offset, value)) => context.next_key(offset, value),
+                None if context.group.get() == CONTINUED => context.next_key(u16::MAX, 0),
                 None => return Some(context),
             };
         }
@@ -181,7 +183,8 @@ impl Contexts {
         let mut checks = walk.checks()?;
         let bits = 64 - self.shift.get();
         self.insertions.set(self.insertions.get() + 1);
-        if bits < MOST_BITS && self.insertions.get() > 1 << bits {
+        // A large table is slower to look in, so it has to be earned.
+        if bits < MOST_BITS && self.insertions.get() > 1 << (bits + bits / 5) {
             self.replace_table(bits + 2)?;
         }
         let mut key = first_key(call, class);
@@ -204,8 +207,10 @@ impl Contexts {
                 context
             });
             let (matched, next_key) = match context.difference(call) {
-                Some((index, value)) => (index + 1, context.next_key(index, value)),
-                None if context.group.get() == CONTINUED => (CHECKS, context.next_key(CHECKS, 0)),
+                Some((offset, value)) => {
+                    (checks.iter().position(|check| check.0 == offset)? + 1, context.next_key(offset, value))
+                }
+                None if context.group.get() == CONTINUED => (CHECKS, context.next_key(u16::MAX, 0)),
                 None => return Some(context),
             };
             (checks, key) = (checks.get(matched..)?, next_key);
