@@ -102,8 +102,9 @@ fn worth_filling(span: &Span) -> bool {
 /// The length of a new span: a small share of its pool, adjusted to end close to a slot's end.
 fn span_bytes(slot_size: usize, pool_bytes: usize) -> usize {
     let wanted = match pool_bytes >> 10 {
-        ..256 => 16 << 10,
-        256..8192 => 64 << 10,
+        ..512 => 16 << 10,
+        512..2048 => 32 << 10,
+        2048..16384 => 64 << 10,
         _ => 256 << 10,
     };
     let least = (2 * slot_size).next_multiple_of(PAGE).max(wanted);

@@ -162,7 +162,7 @@ impl Marker {
                     _ if self.unmarked == 0 => return,
                     Kind::Registers => self.follow_words(root.start..root.end),
                     kind => residency
-                        .for_each_run(root.start..root.end, kind == Kind::Shared, |run| self.follow_outside_pools(run)),
+                        .for_each_run(root.start..root.end, kind == Kind::Shared, |run| self.follow_root_words(run)),
                 }
                 if self.referrers.is_none() {
                     self.follow_pending(residency);
@@ -250,6 +250,27 @@ impl Marker {
             }
         }
         self.follow_words(range);
+    }
+
+    /// Most words outside the heap point nowhere near it, so whole cache lines are ruled out first.
+    fn follow_root_words(&mut self, range: Range<usize>) {
+        const LINE: usize = 64;
+        let lines = range.start.next_multiple_of(LINE)..range.end / LINE * LINE;
+        if !self.pool_blocks.is_empty() || lines.is_empty() {
+            return self.follow_outside_pools(range);
+        }
+        let base = HEAP.extent().start;
+        self.follow_words(range.start..lines.start);
+        for line in lines.clone().step_by(LINE) {
+            // SAFETY: the range is mapped, other threads are stopped, and a fault is recovered from.
+            let words = unsafe { &*(line as *const [usize; LINE / 8]) };
+            let near =
+                |word: &usize| (word.wrapping_sub(base) / heapwarden_heap::EXTENT.next_power_of_two()).wrapping_sub(1);
+            if (words.iter().map(near).fold(0, |any, near| any | near) as isize) < 0 {
+                self.follow_words(line..line + LINE);
+            }
+        }
+        self.follow_words(lines.end..range.end);
     }
 
     fn follow_words(&mut self, range: Range<usize>) {
