@@ -6,6 +6,7 @@ use heapwarden_report::outline::without_startup;
 use heapwarden_report::{AccessType, Detection, Finding, Frame, Kind};
 
 use crate::is_indirect_leak;
+use crate::rule::single_size;
 use crate::stack::Hidden;
 
 /// Valgrind reads no more than 24 lines of frames.
@@ -58,10 +59,9 @@ fn subject(finding: &Finding) -> (String, &'static str, &[Frame]) {
         (Kind::DoubleFree | Kind::InvalidFree | Kind::MismatchedFree, ..) => "Memcheck:Free".to_owned(),
         (Kind::Uninitialized, _, Some("branch")) => "Memcheck:Cond".to_owned(),
         (Kind::Uninitialized, _, Some("address")) => "Memcheck:Value8".to_owned(),
-        (Kind::Overflow | Kind::Underflow | Kind::UseAfterFree, ..) => match access.and_then(|access| access.size) {
-            Some(size @ (1 | 2 | 4 | 8 | 16 | 32)) => format!("Memcheck:Addr{size}"),
-            _ => own,
-        },
+        (Kind::Overflow | Kind::Underflow | Kind::UseAfterFree, ..) => {
+            single_size(finding).map_or(own, |size| format!("Memcheck:Addr{size}"))
+        }
         _ => own,
     };
     (heading, "at", at)
@@ -69,6 +69,10 @@ fn subject(finding: &Finding) -> (String, &'static str, &[Frame]) {
 
 fn pattern(frame: &Frame) -> String {
     one_line(&match (&frame.symbol, &frame.function, &frame.module) {
+        // The C library's inner names depend on the processor and on its debug package.
+        (_, Some(function), _) if function.starts_with("__") && frame.module_name() == Some("libc.so.6") => {
+            "obj:*/libc.so.6*".to_owned()
+        }
         // Rust's mangled names hold hashes that change with every compiler and dependency.
         (Some(symbol), Some(function), _) if symbol.starts_with("_R") => format!("fun:{function}"),
         (Some(symbol), ..) => match symbol.rsplit_once("17h") {
@@ -76,7 +80,7 @@ fn pattern(frame: &Frame) -> String {
             _ => format!("fun:{symbol}"),
         },
         (None, Some(function), _) if !function.trim().is_empty() => format!("fun:{function}"),
-        (.., Some(_)) => format!("obj:*{}", frame.module_name().unwrap_or_default()),
+        (.., Some(_)) => format!("obj:*/{}*", frame.module_name().unwrap_or_default()),
         _ => "obj:*".to_owned(),
     })
 }

@@ -80,8 +80,7 @@ impl Subject {
             Self::Own(kind) => finding.kind == *kind,
             Self::Syscall(name) => finding.syscall.as_ref() == Some(name),
             _ if finding.syscall.is_some() => false,
-            // A guard page does not tell the size.
-            Self::Access(size) => is_access && !is_jump && access.and_then(|a| a.size).is_none_or(|ours| ours == *size),
+            Self::Access(size) => is_access && !is_jump && single_size(finding).is_none_or(|ours| ours == *size),
             Self::Jump => is_jump,
             Self::Free => matches!(finding.kind, Kind::DoubleFree | Kind::InvalidFree | Kind::MismatchedFree),
             Self::Uninitialized(usage) => {
@@ -89,4 +88,11 @@ impl Subject {
             }
         }
     }
+}
+
+/// The size of the access, if Valgrind would see the same. It takes string functions and instructions apart where we
+/// report their whole range, and a guard page does not tell the size at all.
+pub fn single_size(finding: &Finding) -> Option<u64> {
+    let size = finding.access.as_ref()?.size.filter(|size| size.is_power_of_two() && *size <= 32)?;
+    (!finding.stacks.at.first()?.is_runtime()).then_some(size)
 }

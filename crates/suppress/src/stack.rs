@@ -105,12 +105,7 @@ fn matches_visible(patterns: &[FramePattern], frames: &[Frame]) -> bool {
 fn matches_frame(pattern: &FramePattern, frame: &Frame) -> bool {
     match pattern {
         FramePattern::Function(glob) => matches_function(glob, frame),
-        FramePattern::Object(glob) => {
-            // With a merged /usr, the loader says /lib where Valgrind says /usr/lib.
-            let module = frame.module.as_deref().unwrap_or("???");
-            let twin = module.strip_prefix("/usr").map_or_else(|| format!("/usr{module}"), str::to_owned);
-            glob::matches(glob, module) || glob::matches(glob, &twin)
-        }
+        FramePattern::Object(glob) => matches_object(glob, frame.module.as_deref().unwrap_or("???")),
         FramePattern::Source(glob, line) => {
             let file = frame.file.as_deref().unwrap_or("???");
             let name = file.rsplit('/').next().unwrap_or(file);
@@ -118,6 +113,15 @@ fn matches_frame(pattern: &FramePattern, frame: &Frame) -> bool {
         }
         FramePattern::Any => true,
     }
+}
+
+/// We know the path that the loader opened, and Valgrind the file that it leads to: `/lib/libz.so.1` is
+/// `/usr/lib/libz.so.1.2.13`.
+fn matches_object(glob: &str, module: &str) -> bool {
+    let twin = module.strip_prefix("/usr").map_or_else(|| format!("/usr{module}"), str::to_owned);
+    let version = glob.rfind(".so.").map_or(glob.len(), |at| at + ".so.".len());
+    let shortened = glob[version..].match_indices('.').map(|(dot, _)| &glob[..version + dot]);
+    shortened.chain([glob]).any(|glob| glob::matches(glob, module) || glob::matches(glob, &twin))
 }
 
 fn matches_function(glob: &str, frame: &Frame) -> bool {
@@ -133,10 +137,26 @@ fn matches_function(glob: &str, frame: &Frame) -> bool {
     if frame.inlined {
         aliases.extend(function.split(['(', '<']).next().and_then(|path| path.rsplit("::").next()));
     }
-    // The C library gives one function several names: strdup, __strdup, __GI___strdup.
     if frame.is_runtime() {
-        let public = function.trim_start_matches("__GI_").trim_start_matches("__libc_").trim_start_matches("_IO_");
-        aliases.push(public.trim_start_matches('_'));
+        aliases.extend(public_names(function));
+        // Without the C library's debug package, the variants of its string functions have no name at all.
+        let is_string_function = ["str", "stp", "mem", "wcs", "wmem"].iter().any(|prefix| glob.starts_with(prefix));
+        if frame.function.is_none() && is_string_function {
+            return true;
+        }
     }
     aliases.iter().any(|name| glob::matches(glob, name) || original.is_some_and(|glob| glob::matches(glob, name)))
+}
+
+/// The C library gives one function several names (`__GI___strdup`), and has a variant for each processor
+/// (`__strlen_evex`).
+fn public_names(function: &str) -> Vec<&str> {
+    let name = function.trim_start_matches("__GI_").trim_start_matches("__libc_").trim_start_matches("_IO_");
+    let name = name.trim_start_matches('_');
+    let variant = ["_sse", "_ssse", "_avx", "_evex", "_erms"].iter().filter_map(|suffix| name.find(suffix)).min();
+    match &name[..variant.unwrap_or(name.len())] {
+        "memcpy" | "memmove" => vec!["memcpy", "memmove"],
+        "clone3" => vec!["clone"],
+        name => vec![name],
+    }
 }

@@ -73,6 +73,18 @@ fn mangled_inlined_and_aliased_names_match() {
 }
 
 #[test]
+fn string_functions_and_libraries_match_under_valgrinds_names() {
+    let mut copy = finding("overflow", "at", "__memmove_evex_unaligned f", json!({"access": {"size": 16}}));
+    copy.stacks.at[0].module = Some("/lib/libc.so.6".into());
+    assert!(hides("Memcheck:Addr1;fun:memcpy@@GLIBC_2.14;obj:/usr/lib/libapp.so.1.2.3", &copy));
+    assert!(
+        !hides("Memcheck:Addr1;fun:memset;fun:f", &copy) && !hides("Memcheck:Addr1;fun:*;obj:*/libapp.so.2.1", &copy)
+    );
+    copy.stacks.at[0].function = None;
+    assert!(hides("Memcheck:Addr8;fun:memcpy;fun:f", &copy) && !hides("Memcheck:Addr8;fun:printf;fun:f", &copy));
+}
+
+#[test]
 fn each_kind_hides_only_its_own_findings() {
     let table = [
         ("Memcheck:Addr4", finding("overflow", "at", "f", json!({"access": {"type": "read", "size": 4}}))),
