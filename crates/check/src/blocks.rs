@@ -56,6 +56,8 @@ pub fn allocated(start: usize, size: usize, slot_end: usize, zeroed: bool, _site
     }
     paint(start, size, if zeroed { 0 } else { fresh() });
     fence(start + size, slot_end as u64);
+    // Slots are mostly handed out in order, and come from the quarantine cold.
+    shadow::prefetch(slot_end as u64 + 64);
     inject::allocated(start, size, zeroed);
     stale::tick();
 }

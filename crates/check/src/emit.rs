@@ -13,6 +13,8 @@ const SAVED_RAX: usize = 1;
 const ADDRESS: usize = 2;
 /// The first of the words that hold the addresses of tainted loads.
 pub const ORIGIN: usize = 3;
+/// The context that waits for the loader to bind a symbol, below the stack pointer of that call.
+pub const BINDING: usize = 7;
 
 /// An access that is checked.
 #[derive(Clone, Copy)]

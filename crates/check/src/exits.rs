@@ -1,10 +1,10 @@
 //! What the host does when translated code finds something that is not plainly fine.
 
-use heapwarden_translator::asm::{Mem, RAX, RDI, RSI, RSP};
-use heapwarden_translator::iced_x86::{Instruction, Mnemonic};
-use heapwarden_translator::{Emitter, Exit, Next, Thread, exclusive, tool_word};
+use heapwarden_translator::asm::{Mem, RAX, RCX, RDI, RSI, RSP};
+use heapwarden_translator::iced_x86::Instruction;
+use heapwarden_translator::{Context, Emitter, Exit, Next, Registers, Thread, exclusive, set_tool_word, tool_word};
 
-use crate::emit::{ORIGIN, Site};
+use crate::emit::{BINDING, ORIGIN, Site};
 use crate::report::{self, Blame};
 use crate::shadow::{self, NO_ACCESS, Shadow, WATCHED, WINDOW, WINDOW_BYTES, is_uninitialised};
 use crate::taint::{self, CHECKED, CONTEXTS, Place, Use};
@@ -39,6 +39,10 @@ pub enum Event {
         outside: bool,
     },
     Irregular,
+    /// `rep stos` or `rep movs`, which are common enough to be worth knowing without decoding.
+    Repeat { copies: bool, element: u8 },
+    /// The loader starts to look up the function that is being called, or is about to jump to it.
+    Binding { done: bool },
     /// `xsave` and its kin.
     SavedState,
     Comparison,
@@ -59,7 +63,9 @@ impl Event {
             Self::SavedState => [7, 0, 0, 0],
             Self::Comparison => [8, 0, 0, 0],
             Self::SyscallArguments => [9, 0, 0, 0],
-            Self::Request => [10, 0, 0, 0],
+            Self::Repeat { copies, element } => [10, copies.into(), element, 0],
+            Self::Binding { done } => [11, done.into(), 0, 0],
+            Self::Request => [12, 0, 0, 0],
         })
     }
 
@@ -79,6 +85,8 @@ impl Event {
             [7, ..] => Self::SavedState,
             [8, ..] => Self::Comparison,
             [9, ..] => Self::SyscallArguments,
+            [10, copies, element, _] => Self::Repeat { copies: copies != 0, element },
+            [11, done, ..] => Self::Binding { done: done != 0 },
             _ => Self::Request,
         }
     }
@@ -86,8 +94,15 @@ impl Event {
 
 pub fn handle(thread: &mut Thread, exit: &'static Exit) -> Next {
     let blame = Blame::instruction(exit.pc, &thread.registers);
+    let event = Event::decode(exit.data);
+    if let Event::Repeat { copies, element } = event {
+        repeat(copies, element.into(), &thread.registers, &blame);
+        return Next::Resume;
+    }
     let instruction = operand::decode(exit.pc);
-    match Event::decode(exit.data) {
+    match event {
+        Event::Repeat { .. } => {}
+        Event::Binding { done } => return binding(done, exit.context, thread.registers.general[RSP as usize]),
         Event::Access { purpose: Purpose::Irregular, .. } | Event::Irregular => irregular(&instruction, thread, &blame),
         Event::Access { purpose, size, flags_live, stubs } => {
             let mem = if purpose == Purpose::Stack { Some(Mem::at(RSP, -8)) } else { Mem::of(&instruction) };
@@ -138,19 +153,36 @@ fn misuse(origin: u8, outside: bool, blame: &Blame) {
     }
 }
 
+/// The loader's work would outlast the tracking of a call's arguments, so their taint is set aside meanwhile.
+fn binding(done: bool, context: Context, sp: u64) -> Next {
+    /// The loader's saved `rbx`, and the two words that the procedure linkage table pushed.
+    const PUSHED: u64 = 24;
+    let set_aside = tool_word(BINDING);
+    if !done {
+        set_tool_word(BINDING, (sp + PUSHED) << 16 | u64::from(context));
+    } else if set_aside >> 16 == sp {
+        set_tool_word(BINDING, 0);
+        return Next::Retry(set_aside as Context);
+    }
+    Next::Resume
+}
+
+fn repeat(copies: bool, element: u64, registers: &Registers, blame: &Blame) {
+    let [to, from, count] = [RDI, RSI, RCX].map(|register| registers.general[register as usize]);
+    let length = count.saturating_mul(element);
+    let back = if registers.flags & operand::DIRECTION == 0 { 0 } else { length.wrapping_sub(element) };
+    match copies {
+        true => access::copy(to.wrapping_sub(back), from.wrapping_sub(back), length, blame),
+        false => access::write(to.wrapping_sub(back), length, blame),
+    }
+}
+
 fn irregular(instruction: &Instruction, thread: &Thread, blame: &Blame) {
-    use Mnemonic::*;
-    let registers = &thread.registers;
-    let copies = instruction.is_string_instruction() && matches!(instruction.mnemonic(), Movsb | Movsw | Movsd | Movsq);
-    let [to, from] = [RDI, RSI].map(|register| registers.general[register as usize]);
-    operand::for_each_range(instruction, registers, &mut |range| match (copies, range.write) {
-        (true, false) => {}
-        (true, true) => {
-            access::copy(range.address, range.address.wrapping_add(from.wrapping_sub(to)), range.length, blame)
-        }
-        (false, true) => access::write(range.address, range.length, blame),
-        (false, false) if instruction.rflags_written() != 0 => access::read(range.address, range.length, blame),
-        (false, false) => access::reach(range.address, range.length, false, blame),
+    let compares = instruction.rflags_written() != 0;
+    operand::for_each_range(instruction, &thread.registers, &mut |range| match range.write {
+        true => access::write(range.address, range.length, blame),
+        false if compares => access::read(range.address, range.length, blame),
+        false => access::reach(range.address, range.length, false, blame),
     });
 }
 
@@ -230,7 +262,7 @@ impl Stop {
                 self.site.matching_stub(out, next, Some((&found[..size as usize], context, origin)))
             });
         }
-        heapwarden_translator::set_tool_word(ORIGIN + usize::from(origin), self.address);
+        set_tool_word(ORIGIN + usize::from(origin), self.address);
         Next::Retry(context)
     }
 

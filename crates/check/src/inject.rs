@@ -4,13 +4,12 @@
 use core::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use heapwarden_runtime::checker;
-use heapwarden_translator::{TOOL_WORDS, set_tool_word, tool_word};
 
-use crate::shadow::{self, FREED_PART, UNINITIALISED};
+use crate::shadow::{self, FREED_PART, NO_ACCESS, UNINITIALISED};
 use crate::{report, settings};
 
 const NONE: u8 = 0;
-/// The block is one to eight bytes shorter than was asked for. The red zone takes the rest.
+/// The block counts as one to eight bytes shorter than it is.
 const SHORT_ALLOC: u8 = 1;
 /// The block counts as freed from the next allocation on.
 const EARLY_FREE: u8 = 2;
@@ -20,8 +19,6 @@ const NAMES: [&str; 4] = ["", "injected short-alloc", "injected early-free", "in
 
 const MAX_FAULTS: usize = 512;
 const LARGEST_BLOCK: u64 = 64 << 10;
-/// Shares the thread's tick counter: the top byte carries the cut from `adjust_size` to `allocated`.
-const CUT_WORD: usize = TOOL_WORDS - 1;
 
 const ACTIVE: u8 = 1;
 const REACHED: u8 = 2;
@@ -73,15 +70,6 @@ fn choose(size: u64) -> Option<u64> {
     (chosen && COUNT.load(Relaxed) < MAX_FAULTS / 2).then_some(random)
 }
 
-pub fn adjust_size(size: usize, _site: u32) -> usize {
-    if KIND.load(Relaxed) != SHORT_ALLOC {
-        return size;
-    }
-    let cut = choose(size as u64).map_or(0, |random| 1 + random % (size as u64 - 1).min(8));
-    set_tool_word(CUT_WORD, tool_word(CUT_WORD) << 8 >> 8 | cut << 56);
-    size - cut as usize
-}
-
 #[inline(always)]
 pub fn allocated(start: u64, size: u64, zeroed: bool) {
     if KIND.load(Relaxed) != NONE {
@@ -92,7 +80,12 @@ pub fn allocated(start: u64, size: u64, zeroed: bool) {
 #[cold]
 fn consider(start: u64, size: u64, zeroed: bool) {
     match KIND.load(Relaxed) {
-        SHORT_ALLOC if tool_word(CUT_WORD) >> 56 != 0 => begin(start, start + size, tool_word(CUT_WORD) >> 56),
+        SHORT_ALLOC => {
+            if let Some(cut) = choose(size).map(|random| 1 + random % (size - 1).min(8)) {
+                begin(start, start + size - cut, cut);
+                shadow::fill(start + size - cut, cut, NO_ACCESS);
+            }
+        }
         EARLY_FREE => {
             if let block @ 1.. = DOOMED.swap(0, Relaxed) {
                 let size = crate::blocks::containing(block).map_or(0, |block| block.size as u64);
@@ -164,12 +157,13 @@ pub fn loaded_fresh(address: u64) -> bool {
     wanted
 }
 
-/// An error at `address` is being reported. Returns its label if we caused it.
-pub fn detected(address: u64) -> Option<&'static str> {
+/// An error at `address` is being reported. If we caused it, returns its label, and where the block seemed to end.
+pub fn detected(address: u64) -> Option<(&'static str, Option<u64>)> {
     let fault = active_at(address)?;
     fault.state.store(REACHED | DETECTED, Relaxed);
     shadow::fill(fault.start.load(Relaxed), fault.length.load(Relaxed), 0);
-    Some(NAMES[usize::from(KIND.load(Relaxed))])
+    let kind = KIND.load(Relaxed);
+    Some((NAMES[usize::from(kind)], (kind == SHORT_ALLOC).then(|| fault.range().start)))
 }
 
 pub fn send_totals() {

@@ -21,17 +21,18 @@ pub struct Checks {
 
 struct Trace {
     state: State,
-    /// The dynamic loader has string functions of its own, which read past the end and cannot be replaced.
-    checks_loads: bool,
+    /// The dynamic loader has string functions of its own, which read past the end and cannot be replaced, so
+    /// its loads are not checked.
+    in_loader: bool,
     /// Operands whose shadow is known to be zero.
     clean: Vec<(Mem, u32)>,
     switched_stack: bool,
 }
 
 impl Checks {
-    pub fn new(context: Context, checks_loads: bool) -> Self {
+    pub fn new(context: Context, in_loader: bool) -> Self {
         let state = CONTEXTS.with(|contexts| contexts.state(context));
-        let trace = Trace { state, checks_loads, clean: Vec::new(), switched_stack: false };
+        let trace = Trace { state, in_loader, clean: Vec::new(), switched_stack: false };
         Self { info: InstructionInfoFactory::new(), trace }
     }
 }
@@ -70,10 +71,13 @@ impl Trace {
         if core::mem::replace(&mut self.switched_stack, switches_stack(instruction)) {
             check(out, step, Mem::at(RSP, -8), 8, Purpose::Stack, 0);
         }
+        if self.in_loader {
+            self.carry_across_binding(out, instruction);
+        }
         let operand = Operand::of(instruction, info).filter(Operand::may_be_in_heap);
         let checked_already = self.state.find(Place::Loaded).is_some();
         if let Some(operand) = operand.filter(|operand| operand.reads && !checked_already) {
-            match (operand.masked || operand.size > 64, self.checks_loads) {
+            match (operand.masked || operand.size > 64, !self.in_loader) {
                 (true, _) => check(out, step, operand.mem, operand.size.min(64), Purpose::Irregular, 0),
                 (false, true) => self.check_once(out, step, operand, Purpose::Load),
                 (false, false) => {}
@@ -134,14 +138,30 @@ impl Trace {
         }
     }
 
+    /// Recognises the two ends of the loader's trampoline for lazy binding.
+    fn carry_across_binding(&mut self, out: &mut Emitter, instruction: &Instruction) {
+        match (instruction.mnemonic(), instruction.op0_register(), instruction.op1_register()) {
+            (Mnemonic::Mov, Register::RBX, Register::RSP) if !self.state.is_empty() => {
+                self.state.retain(|place, _| matches!(place, Place::General(1 | 2 | 6..=9) | Place::Vector(_)));
+                call_host(out, instruction.ip(), number(&self.state), Event::Binding { done: false });
+                self.state = State::default();
+            }
+            (Mnemonic::Jmp, Register::R11, _) => call_host(out, instruction.ip(), 0, Event::Binding { done: true }),
+            _ => {}
+        }
+    }
+
     fn irregular(&mut self, out: &mut Emitter, step: &Step) {
+        use Mnemonic::*;
         let instruction = step.instruction;
         if instruction.is_string_instruction() && !instruction.has_rep_prefix() && !instruction.has_repne_prefix() {
             for register in [RSI, RDI] {
                 check(out, step, Mem::at(register, 0), instruction.memory_size().size() as u32, Purpose::Irregular, 0);
             }
         } else {
-            call_host(out, instruction.ip(), 0, Event::Irregular);
+            let (copies, element) = (matches!(instruction.mnemonic(), Movsb | Movsw | Movsd | Movsq), instruction.memory_size().size() as u8);
+            let plain = copies || matches!(instruction.mnemonic(), Stosb | Stosw | Stosd | Stosq);
+            call_host(out, instruction.ip(), 0, if plain { Event::Repeat { copies, element } } else { Event::Irregular });
         }
         self.clean.clear();
     }

@@ -8,6 +8,9 @@ use heapwarden_translator::iced_x86::{
 };
 use heapwarden_translator::{Registers, sys};
 
+/// The flag that makes string instructions run backward.
+pub const DIRECTION: u64 = 0x400;
+
 /// An instruction's explicit memory operand.
 #[derive(Clone, Copy)]
 pub struct Operand {
@@ -161,7 +164,6 @@ pub fn for_each_range(instruction: &Instruction, registers: &Registers, visit: &
 }
 
 fn string_ranges(instruction: &Instruction, registers: &Registers, visit: &mut dyn FnMut(Range)) {
-    const DIRECTION: u64 = 0x400;
     let (element, down) = (instruction.memory_size().size() as u64, registers.flags & DIRECTION != 0);
     let uses = |kind| (0..instruction.op_count()).any(|operand| instruction.op_kind(operand) == kind);
     let (source, destination) = (uses(OpKind::MemorySegRSI), uses(OpKind::MemoryESRDI));

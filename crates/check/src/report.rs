@@ -31,9 +31,9 @@ impl Blame {
     }
 
     fn report(&self, kind: Option<ErrorKind>, address: u64, access: Option<Access>, detail: &str) {
-        let injected = inject::detected(address);
-        let detail = injected.unwrap_or(detail);
-        checker::report(kind, address as usize, access, &self.origin(), detail.as_bytes());
+        let (detail, end) = inject::detected(address).unwrap_or((detail, None));
+        let end = end.map(|end| end as usize);
+        checker::report_ending_at(end, kind, address as usize, access, &self.origin(), detail.as_bytes());
     }
 
     /// The stack names a string function already.

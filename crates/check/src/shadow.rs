@@ -221,6 +221,15 @@ pub fn fill(address: u64, length: u64, state: u8) {
     }
 }
 
+/// Fetches memory and its shadow into the cache.
+#[inline(always)]
+pub fn prefetch(address: u64) {
+    for line in [address, address.wrapping_add(BASE.wrapping_sub(WINDOW))] {
+        // SAFETY: a prefetch never faults.
+        unsafe { core::arch::x86_64::_mm_prefetch::<{ core::arch::x86_64::_MM_HINT_T0 }>(line as *const i8) };
+    }
+}
+
 pub fn define(address: u64, length: u64) {
     if let Some(shadow) = Shadow::of(address, length) {
         shadow.define();

@@ -67,10 +67,11 @@ pub fn start(table: u64) {
     NEXT_SWEEP.store(if period == 0 { u64::MAX } else { period }, Relaxed);
 }
 
-/// A child's clock starts again, and what it inherited is its parent's business.
+/// A child's clock starts again, and so do its figures.
 pub fn forked() {
-    NEXT_SWEEP.store(u64::MAX, Relaxed);
-    PERIOD.store(0, Relaxed);
+    // SAFETY: MADV_DONTNEED empties our own table.
+    unsafe { sys::syscall(28, [GROUPS.load(Relaxed), TABLE_BYTES, 4]) };
+    start(GROUPS.load(Relaxed));
 }
 
 fn group(site: u32) -> Option<&'static Group> {
@@ -114,6 +115,7 @@ fn sweep_if_due() {
     }
     SWEEPS.fetch_add(1, Relaxed);
     checker::for_each_live_block(|block| match age(&block) {
+        _ if block.inherited => {}
         Some(age) => Note::Age.set(&block, (age + 1).min(127)),
         None => {
             Note::Age.set(&block, 0);
@@ -148,7 +150,7 @@ fn note_free(start: u64) {
 }
 
 fn count_if_stale(group: &Group, tally: &Tally, block: &BlockView) -> bool {
-    let Some(age) = age(block).filter(|&age| age >= SWEEPS_TO_STALE.into()).map(u64::from) else { return false };
+    let Some(age) = age(block).filter(|&age| age >= SWEEPS_TO_STALE.into() && !block.inherited).map(u64::from) else { return false };
     tally.add(block.size as u64);
     _ = group.youngest.try_update(Relaxed, Relaxed, |youngest| (youngest == 0 || age < youngest).then_some(age + 1));
     group.oldest.fetch_max(age + 1, Relaxed);

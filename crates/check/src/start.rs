@@ -70,7 +70,6 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
         heap_base: Some(heap_base as usize),
         red_zone: blocks::RED_ZONE as usize,
         quarantine: settings::option("quarantine").and_then(|bytes| bytes.parse().ok()).unwrap_or(DEFAULT_QUARANTINE),
-        adjust_size: inject::adjust_size,
         allocated: blocks::allocated,
         freed: blocks::freed,
         moved: blocks::moved,

@@ -17,7 +17,7 @@ pub struct Checker {
 
 impl Tool for Checker {
     fn instrumenter(&self, pc: u64, context: Context) -> Option<Box<dyn Instrumenter>> {
-        (!self.own_code.contains(&pc)).then(|| Box::new(Checks::new(context, !self.loader.contains(&pc))) as _)
+        (!self.own_code.contains(&pc)).then(|| Box::new(Checks::new(context, self.loader.contains(&pc))) as _)
     }
 
     fn replacement(&self, pc: u64) -> Option<u64> {

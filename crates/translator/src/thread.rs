@@ -11,7 +11,7 @@ use crate::signals::Actions;
 use crate::sys;
 
 /// How many thread-local words belong to the tool. They start as zero.
-pub const TOOL_WORDS: usize = 8;
+pub const TOOL_WORDS: usize = 9;
 
 const HOST_STACK: u64 = 192 << 10;
 const SIGNAL_STACK: u64 = 128 << 10;
