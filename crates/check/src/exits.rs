@@ -40,9 +40,14 @@ pub enum Event {
     },
     Irregular,
     /// `rep stos` or `rep movs`, which are common enough to be worth knowing without decoding.
-    Repeat { copies: bool, element: u8 },
+    Repeat {
+        copies: bool,
+        element: u8,
+    },
     /// The loader starts to look up the function that is being called, or is about to jump to it.
-    Binding { done: bool },
+    Binding {
+        done: bool,
+    },
     /// `xsave` and its kin.
     SavedState,
     Comparison,

@@ -159,9 +159,17 @@ impl Trace {
                 check(out, step, Mem::at(register, 0), instruction.memory_size().size() as u32, Purpose::Irregular, 0);
             }
         } else {
-            let (copies, element) = (matches!(instruction.mnemonic(), Movsb | Movsw | Movsd | Movsq), instruction.memory_size().size() as u8);
+            let (copies, element) = (
+                matches!(instruction.mnemonic(), Movsb | Movsw | Movsd | Movsq),
+                instruction.memory_size().size() as u8,
+            );
             let plain = copies || matches!(instruction.mnemonic(), Stosb | Stosw | Stosd | Stosq);
-            call_host(out, instruction.ip(), 0, if plain { Event::Repeat { copies, element } } else { Event::Irregular });
+            call_host(
+                out,
+                instruction.ip(),
+                0,
+                if plain { Event::Repeat { copies, element } } else { Event::Irregular },
+            );
         }
         self.clean.clear();
     }

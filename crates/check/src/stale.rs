@@ -150,7 +150,9 @@ fn note_free(start: u64) {
 }
 
 fn count_if_stale(group: &Group, tally: &Tally, block: &BlockView) -> bool {
-    let Some(age) = age(block).filter(|&age| age >= SWEEPS_TO_STALE.into() && !block.inherited).map(u64::from) else { return false };
+    let Some(age) = age(block).filter(|&age| age >= SWEEPS_TO_STALE.into() && !block.inherited).map(u64::from) else {
+        return false;
+    };
     tally.add(block.size as u64);
     _ = group.youngest.try_update(Relaxed, Relaxed, |youngest| (youngest == 0 || age < youngest).then_some(age + 1));
     group.oldest.fetch_max(age + 1, Relaxed);

@@ -133,10 +133,10 @@ impl Heap {
     /// Readies a large block for the quarantine. Only its poisoned first page waits there.
     pub(crate) fn retire_large(&self, block: &Block, moved: bool, observer: &impl Observer) {
         self.set_state(block, State::Quarantined);
-        // SAFETY: the program has given the block up.
-        unsafe { block::write_poison(block.start, block.room) };
         observer.held(block.tag.site(), -(block.room as isize));
         if !self.checked.get() {
+            // SAFETY: the program has given the block up.
+            unsafe { block::write_poison(block.start, block.room) };
             let rest = block.start + PAGE..block.start + block.room;
             // SAFETY: the program has given the block up.
             let clean = moved && unsafe { memory::advise(rest, libc::MADV_DONTNEED) }.is_ok();

@@ -132,7 +132,11 @@ impl Local {
 
     /// Frees a live block that is not guarded. `moved` says that its pages are gone already.
     pub fn free(&mut self, heap: &Heap, block: &Block, freed_by: usize, moved: bool, observer: &impl Observer) {
-        let full = if block.span.is(SpanKind::Small) {
+        let full = if block.span.is(SpanKind::Small) && heap.checked.get() {
+            // No poison: the checker sees every access, and a program that reads on finds what it would have.
+            heap.set_state(block, State::Quarantined);
+            self.enqueue(block, block.room, freed_by)
+        } else if block.span.is(SpanKind::Small) {
             self.free_small(heap.is_lean(), block, freed_by)
         } else {
             heap.retire_large(block, moved, observer);
@@ -196,7 +200,7 @@ impl Local {
         let arena = heap.span(self.entry(self.oldest).span).arena.get();
         let mut pools = heap.lock_arena(arena);
         let (ring, mask, spans, freed_at) = (self.ring, self.ring_mask, heap.spans.as_ptr(), heap.clock.get() + 1);
-        let (mut position, mut bytes) = (self.oldest, 0);
+        let (mut position, mut bytes, checked) = (self.oldest, 0, heap.checked.get());
         while position < end {
             // SAFETY: the mask keeps the position within the ring. A quarantined block keeps its span, and so its slot
             // and tag, in place; the span's kind is checked for the one exception, a block that was queued twice.
@@ -208,7 +212,7 @@ impl Local {
                 }
                 let (tags, room) = (span.tags.get(), span.slot_size());
                 let tag = Tag::load(tags, index, LEAN);
-                if !tag.is(State::Quarantined) || !block::poison_is_whole(span.start.get() + index * room, room) {
+                if !tag.is(State::Quarantined) || !(checked || block::poison_is_whole(span.start.get() + index * room, room)) {
                     break;
                 }
                 tag.with_state(State::Free).store(tags, index, LEAN);

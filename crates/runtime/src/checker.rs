@@ -29,7 +29,6 @@ pub struct Hooks {
     pub red_zone: usize,
     /// Bytes of freed blocks that wait before they are reused, shared out among the threads.
     pub quarantine: usize,
-    pub adjust_size: fn(size: usize, site: u32) -> usize,
     pub allocated: fn(start: usize, size: usize, slot_end: usize, zeroed: bool, site: u32),
     pub freed: fn(start: usize, size: usize, site: u32),
     /// Between the `allocated` and the `freed` of a `realloc`.
@@ -55,7 +54,6 @@ impl Hooks {
         heap_base: None,
         red_zone: 16,
         quarantine: 16 << 20,
-        adjust_size: |size, _| size,
         allocated: |_, _, _, _, _| {},
         freed: |_, _, _| {},
         moved: |_, _, _| {},
@@ -126,12 +124,15 @@ pub struct BlockView {
     pub start: usize,
     pub size: usize,
     pub live: bool,
+    /// Allocated before the last fork.
+    pub inherited: bool,
     pub site: u32,
 }
 
 impl From<Block<'_>> for BlockView {
     fn from(block: Block) -> Self {
-        Self { start: block.start, size: block.size, live: block.tag.is_live(), site: HEAP.site_of(&block) }
+        let (live, inherited) = (block.tag.is_live(), HEAP.is_inherited(block.span));
+        Self { start: block.start, size: block.size, live, inherited, site: HEAP.site_of(&block) }
     }
 }
 
@@ -162,7 +163,20 @@ pub fn describe(address: usize) -> Option<BlockView> {
 /// Reports an access whose first bad byte is at `address`, then halts or pauses if the user asked for that. Without a
 /// kind, the nearest block decides it.
 pub fn report(kind: Option<ErrorKind>, address: usize, access: Option<Access>, origin: &Origin, detail: &[u8]) {
-    let block = nearest(address);
+    report_ending_at(None, kind, address, access, origin, detail);
+}
+
+/// Like [`report`], for a block that the tool pretends to be shorter than it is.
+pub fn report_ending_at(
+    end: Option<usize>,
+    kind: Option<ErrorKind>,
+    address: usize,
+    access: Option<Access>,
+    origin: &Origin,
+    detail: &[u8],
+) {
+    let shortened = |block: Block<'static>| end.map_or(block, |end| Block { size: end - block.start, ..block });
+    let block = nearest(address).map(shortened);
     let kind = kind.or(block.map(|block| errors::kind_of_access(&block, address))).unwrap_or(ErrorKind::WildAccess);
     errors::report(&Incident {
         access,
@@ -172,7 +186,7 @@ pub fn report(kind: Option<ErrorKind>, address: usize, access: Option<Access>, o
     });
 }
 
-/// Does nothing useful unless other threads are stopped, as in [`Hooks::after_marking`].
+/// While other threads run, a block may be freed or reused as it is visited.
 pub fn for_each_live_block(visit: impl FnMut(BlockView)) {
     HEAP.spans()
         .flat_map(|span| HEAP.blocks(span))

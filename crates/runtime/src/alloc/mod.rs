@@ -132,26 +132,17 @@ impl Thread {
     }
 
     #[inline(never)]
-    pub(crate) fn allocate(&mut self, mut request: Request, call: &Call) -> Option<usize> {
+    pub(crate) fn allocate(&mut self, request: Request, call: &Call) -> Option<usize> {
         (request.size <= isize::MAX as usize).then_some(())?;
-        let class_of = |request: &Request| match request.alignment {
+        let class = match request.alignment {
             ALIGNMENT => HEAP.class_for(request.size),
             alignment => HEAP.aligned_class_for(request.size, alignment),
         };
-        let class = class_of(&request);
         let origin = self.origin(call, class);
         let (witness, tag) = (Witness::during(call), Tag::new(origin.site, request.family));
         if let Some(hooks) = checker::hooks() {
-            request.size = (hooks.adjust_size)(request.size, origin.site);
-            let origin = if class_of(&request) == class { origin } else { self.origin(call, class_of(&request)) };
-            let start = self.place(&request, class_of(&request), origin, tag, &witness)?;
-            (hooks.allocated)(
-                start,
-                request.size,
-                start + checker::room(start, class_of(&request)),
-                request.zeroed,
-                origin.site,
-            );
+            let start = self.place(&request, class, origin, tag, &witness)?;
+            (hooks.allocated)(start, request.size, start + checker::room(start, class), request.zeroed, origin.site);
             return Some(start);
         }
         self.countdown -= 1;

@@ -91,8 +91,7 @@ impl Thread {
             return Some(address);
         }
         let start = self.allocate(request, call)?;
-        // A checker may have shortened the new block on purpose.
-        let bytes = block.size.min(usable_size(start));
+        let bytes = block.size.min(size);
         // SAFETY: the new block has that many bytes, and only this call knows of it.
         let moved = unsafe { HEAP.move_contents(&block, start, bytes) };
         checker::hooks().inspect(|hooks| (hooks.moved)(address, start, bytes));
