@@ -212,7 +212,9 @@ impl Local {
                 }
                 let (tags, room) = (span.tags.get(), span.slot_size());
                 let tag = Tag::load(tags, index, LEAN);
-                if !tag.is(State::Quarantined) || !(checked || block::poison_is_whole(span.start.get() + index * room, room)) {
+                if !tag.is(State::Quarantined)
+                    || !(checked || block::poison_is_whole(span.start.get() + index * room, room))
+                {
                     break;
                 }
                 tag.with_state(State::Free).store(tags, index, LEAN);
