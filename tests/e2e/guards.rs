@@ -9,7 +9,9 @@ fn guard_site_catches_what_would_be_missed() {
     let program = Program::build("programs/sessions.c");
     let run =
         |flags: &str| Session::new(&format!("run --guard off {flags}")).case(&program, "late_read_after_free").output();
-    run("--guard-site another_function").assert_clean();
+    let mistyped = run("--guard-site another_function");
+    mistyped.assert_clean();
+    mistyped.assert_says("another_function has matched no");
     for pattern in ["make_rec*", &format!("sessions.c:{}", program.line("record"))] {
         program.assert_in(&run(&format!("--guard-site {pattern}")).only(Kind::UseAfterFree).stacks.at, "late read");
     }

@@ -39,12 +39,13 @@ fn a_signal_to_the_group_is_not_doubled() {
     let running = Session::new("run").case(&Program::build("programs/sessions.c"), "print_signals").spawn();
     running.await_ready();
     await_witness(running.pid());
-    // Real-time signals do not merge, so a second copy would show.
-    send_signal(-running.pid(), libc::SIGRTMIN() + 1);
-    running.await_stdout("got 35");
-    send_signal(running.pid(), libc::SIGTERM);
-    running.await_stdout("got 15");
-    assert_eq!(running.finish().stdout.matches("got 35").count(), 1);
+    // Real-time signals do not merge, so a second copy would show; the next must not be taken for a copy either.
+    let signal = libc::SIGRTMIN() + 1;
+    send_signal(-running.pid(), signal);
+    send_signal(running.pid(), signal);
+    send_signal(running.pid(), signal + 1);
+    running.await_stdout(&format!("got {}", signal + 1));
+    assert_eq!(running.finish().stdout.matches(&format!("got {signal}")).count(), 2);
 }
 
 #[test]
@@ -136,4 +137,15 @@ fn a_daemon_frees_the_shell_and_stays_watched() {
     let report = eventually("the report is final", || Report::load(&path).ok().filter(|report| !report.snapshot));
     assert!(report.fully_watched(), "{:?}", report.gaps());
     program.assert_in(&outcome.only(Kind::DoubleFree).stacks.at, "twice at");
+}
+
+#[test]
+fn a_daemons_findings_are_kept_without_json_too() {
+    let program = Program::build("programs/sessions.c");
+    let script = r#"XDG_CACHE_HOME=$PWD heapwarden run -- "$@" 2>&1 | cat; touch stop"#;
+    let outcome = Session::shell(script).case(&program, "daemonise").output();
+    let path = outcome.stdout.lines().find_map(|line| line.split_once("its findings go to ")).unwrap().1;
+    let report =
+        eventually("the report is final", || Report::load(path.as_ref()).ok().filter(|report| !report.snapshot));
+    assert_eq!(report.findings[0].kind, Kind::DoubleFree);
 }

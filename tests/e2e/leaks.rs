@@ -29,6 +29,24 @@ fn an_idle_program_answers_by_its_pid_or_the_monitors_and_goes_on() {
 }
 
 #[test]
+fn a_process_whose_main_thread_has_ended_answers() {
+    let running = Session::new("run").case(&Program::build("programs/sessions.c"), "main_thread_ends").spawn();
+    assert_eq!(ask(running.await_ready()).only(Kind::Leak).count, 100);
+    running.finish().assert_code(0);
+}
+
+#[test]
+fn lean_counts_are_estimates_with_their_confidence() {
+    let program = Program::build("programs/sessions.c");
+    let outcome = Session::new("run --lean --seed 1").case(&program, "lose_many").output();
+    let leak = outcome.only(Kind::Leak);
+    program.assert_in(&leak.stacks.allocated, "many lost");
+    let estimate = leak.estimate.unwrap();
+    assert!((estimate.low..=estimate.high).contains(&50_000) && estimate.low > 45_000, "{estimate:?}");
+    outcome.assert_says("confidence");
+}
+
+#[test]
 fn stale_memory_has_evidence_and_a_named_root_and_fails_only_on_request() {
     let program = Program::build("programs/sessions.c");
     let start = |flags| {

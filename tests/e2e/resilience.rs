@@ -18,6 +18,17 @@ fn a_killed_monitor_leaves_the_program_and_an_unfinished_report() {
 }
 
 #[test]
+fn killing_the_whole_group_still_leaves_findings_and_the_largest_sites() {
+    let program = Program::build("programs/sessions.c");
+    let running = Session::new("run").case(&program, "hoard_then_wait").spawn();
+    running.await_report(|report| !report.holders.is_empty());
+    send_signal(-running.pid(), libc::SIGKILL);
+    let outcome = running.finish();
+    outcome.only(Kind::DoubleFree);
+    program.assert_in(&outcome.report().holders[0].allocated, "hoarded");
+}
+
+#[test]
 fn a_stalled_monitor_does_not_stall_the_program() {
     let program = Program::build("programs/sessions.c");
     let mut running = Session::new("run --frames 16").case(&program, "wait_then_many_errors").spawn();

@@ -35,6 +35,10 @@ static void lose(void) {
     free(kept);
 }
 
+static void lose_many(void) {
+    for (int i = 0; i < 50000; i++) kept = malloc(size); // many lost
+}
+
 static void nothing(void) { free(malloc(size)); }
 
 static void wait_only(void) { ready(), await_input(); }
@@ -46,6 +50,14 @@ static void error_between_waits(void) { wait_only(), free_twice(), await_input()
 static void lose_then_wait(void) { lose(), wait_only(); }
 
 static void undumpable(void) { prctl(PR_SET_DUMPABLE, 0), lose_then_wait(); }
+
+static void *outlive_main(void *unused) { return usleep(20000), lose_then_wait(), NULL; }
+
+static void main_thread_ends(void) {
+    pthread_t thread;
+    pthread_create(&thread, NULL, outlive_main, NULL);
+    pthread_exit(NULL);
+}
 
 static void hoard_then_wait(void) {
     free_twice();
@@ -98,8 +110,8 @@ static void daemonise(void) {
 static void count(int signal) { dprintf(1, "got %d\n", signal); }
 
 static void print_signals(void) {
-    int signals[] = {SIGINT, SIGTERM, SIGHUP, SIGUSR1, SIGRTMIN + 1};
-    for (int i = 0; i < 5; i++) signal(signals[i], count);
+    int signals[] = {SIGINT, SIGTERM, SIGHUP, SIGUSR1, SIGRTMIN + 1, SIGRTMIN + 2};
+    for (int i = 0; i < 6; i++) signal(signals[i], count);
     wait_only();
 }
 
@@ -151,7 +163,7 @@ static const struct {
     ENTRY(lose_then_wait), ENTRY(undumpable), ENTRY(hoard_then_wait), ENTRY(flood), ENTRY(wait_then_many_errors),
     ENTRY(many_children), ENTRY(crash), ENTRY(give_up), ENTRY(free_a_global), ENTRY(daemonise), ENTRY(print_signals),
     ENTRY(go_stale), ENTRY(late_read_after_free), ENTRY(late_write_after_free), ENTRY(many_live_blocks),
-    ENTRY(late_read_in_a_thread),
+    ENTRY(late_read_in_a_thread), ENTRY(main_thread_ends), ENTRY(lose_many),
 };
 
 int main(int argc, char **argv) {

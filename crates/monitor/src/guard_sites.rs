@@ -10,14 +10,15 @@ const COMPARED_FRAMES: usize = 4;
 
 #[derive(Default)]
 pub struct GuardSites {
-    patterns: Vec<WildMatch>,
+    /// Each with whether a site has matched it.
+    patterns: Vec<(WildMatch, bool)>,
     damaged: HashSet<Vec<String>>,
 }
 
 impl GuardSites {
     /// A glob for any frame's function, `FILE`, `FILE:LINE` or module. Paths match by their last components.
     pub fn add_pattern(&mut self, pattern: &str) {
-        self.patterns.push(WildMatch::new(pattern));
+        self.patterns.push((WildMatch::new(pattern), false));
     }
 
     /// Adds the sites of the blocks that `report` found misused.
@@ -30,10 +31,19 @@ impl GuardSites {
         self.patterns.is_empty() && self.damaged.is_empty()
     }
 
-    pub(crate) fn include(&self, allocated: &[Frame]) -> bool {
-        let site = identity(allocated);
-        self.damaged.iter().any(|damaged| site.starts_with(damaged))
-            || allocated.iter().flat_map(spellings).any(|name| self.patterns.iter().any(|glob| glob.matches(&name)))
+    pub(crate) fn include(&mut self, allocated: &[Frame]) -> bool {
+        let (site, names) = (identity(allocated), allocated.iter().flat_map(spellings).collect::<Vec<_>>());
+        let mut included = self.damaged.iter().any(|damaged| site.starts_with(damaged));
+        for (_, matched) in self.patterns.iter_mut().filter(|(glob, _)| names.iter().any(|name| glob.matches(name))) {
+            (*matched, included) = (true, true);
+        }
+        included
+    }
+
+    /// A mistyped pattern must not pass for a guarded site.
+    pub(crate) fn notes(&self) -> impl Iterator<Item = String> {
+        let unmatched = self.patterns.iter().filter(|(_, matched)| !matched);
+        unmatched.map(|(glob, _)| format!("--guard-site {glob} has matched no allocation's stack"))
     }
 }
 

@@ -23,11 +23,13 @@ pub fn status(pid: u32, field: &str) -> Option<String> {
     text.lines().find_map(|line| Some(line.strip_prefix(field)?.strip_prefix(':')?.trim().to_owned()))
 }
 
-/// Whether a signal set in /proc/PID/status includes `signal`.
-pub fn has_signal(pid: u32, field: &str, signal: i32) -> bool {
-    status(pid, field)
-        .and_then(|set| u64::from_str_radix(&set, 16).ok())
-        .is_some_and(|set| set >> (signal - 1) & 1 == 1)
+/// A signal set in /proc/PID/status; empty if that cannot be read.
+pub fn signal_set(pid: u32, field: &str) -> u64 {
+    status(pid, field).and_then(|set| u64::from_str_radix(&set, 16).ok()).unwrap_or(0)
+}
+
+pub fn signal_bit(signal: i32) -> u64 {
+    1 << (signal - 1)
 }
 
 pub fn parent(pid: u32) -> Option<u32> {
@@ -54,9 +56,11 @@ pub fn outer_pid(namespace: u64, pid: u32) -> Option<u32> {
 }
 
 /// The ids of the keyless System V segments that a process maps. Only its owner can read them.
-pub fn private_segments(pid: u32) -> std::io::Result<Vec<i32>> {
-    let maps = fs::read(format!("/proc/{pid}/maps"))?;
+pub fn private_segments(pid: u32) -> Option<Vec<i32>> {
+    // The map of a thread that has ended is empty, even the main thread's.
+    let mut threads = fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten();
+    let maps = threads.find_map(|thread| fs::read(thread.path().join("maps")).ok().filter(|maps| !maps.is_empty()))?;
     let maps = String::from_utf8_lossy(&maps);
     let segments = maps.lines().filter(|line| line.ends_with(" /SYSV00000000 (deleted)"));
-    Ok(segments.filter_map(|line| line.split_ascii_whitespace().nth(4)?.parse().ok()).collect())
+    Some(segments.filter_map(|line| line.split_ascii_whitespace().nth(4)?.parse().ok()).collect())
 }

@@ -53,7 +53,7 @@ fn socket_names(pid: u32) -> Result<Vec<String>> {
     }
     // A process that is not dumpable hides its map even from its owner, but its ancestors have the same segment.
     let mut lineage = std::iter::successors(Some(pid), |&pid| procfs::parent(pid).filter(|&parent| parent > 0));
-    let segments = lineage.find_map(|pid| procfs::private_segments(pid).ok()).unwrap_or_default();
+    let segments = lineage.find_map(procfs::private_segments).unwrap_or_default();
     if segments.is_empty() {
         return Err(Error::new(format!(
             "process {pid} is not watched; start it with `heapwarden run -- PROGRAM`, or with the variables from `heapwarden env`"

@@ -11,6 +11,8 @@ use crate::{Error, Result};
 pub enum ReportFile {
     /// Replaced as often as there is news.
     Named(PathBuf),
+    /// Not asked for, so written only if there are findings.
+    Spare(PathBuf),
     /// A pipe, a device or an inherited descriptor, opened before we close those. It gets one report, at the end.
     Stream(PathBuf, Option<File>),
 }
@@ -40,17 +42,18 @@ impl ReportFile {
     }
 
     pub fn path(&self) -> &Path {
-        let (Self::Named(path) | Self::Stream(path, _)) = self;
+        let (Self::Named(path) | Self::Spare(path) | Self::Stream(path, _)) = self;
         path
     }
 
     pub fn can_be_rewritten(&self) -> bool {
-        matches!(self, Self::Named(_))
+        !matches!(self, Self::Stream(..))
     }
 
     pub fn save(&mut self, report: &Report) -> io::Result<()> {
         match self {
-            Self::Named(path) => report.save(path),
+            Self::Spare(_) if report.findings.is_empty() => Ok(()),
+            Self::Named(path) | Self::Spare(path) => report.save(path),
             Self::Stream(_, file) => file.take().map_or(Ok(()), |mut file| file.write_all(report.to_json().as_bytes())),
         }
     }

@@ -62,8 +62,11 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
     watcher.collector.first_ended(status.into());
     let others_remain = wait_for_others(&mut watcher);
     let mut report = watcher.report(others_remain);
+    let spare = (others_remain && !watcher.file.as_ref().is_some_and(ReportFile::can_be_rewritten))
+        .then(|| spare_file(pid))
+        .flatten();
     if others_remain {
-        describe_survivors(&mut report, &watcher);
+        describe_survivors(&mut report, &watcher, spare.as_ref().or(watcher.file.as_ref()));
     }
     let missed = watched.is_err()
         || !report.losses.is_empty()
@@ -75,6 +78,7 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
     launch::become_interruptible();
     watcher.printer.print_end(&report, missed || blind);
     if others_remain {
+        spare.into_iter().for_each(|file| watcher.name_file(file));
         go_on_in_background(watcher);
     } else {
         // Freeing debug information takes longer than exiting does.
@@ -108,17 +112,20 @@ fn wait_for_others(watcher: &mut Watcher) -> bool {
     false
 }
 
-fn describe_survivors(report: &mut Report, watcher: &Watcher) {
+/// A daemon's findings need somewhere to go, once standard error has been given up.
+fn spare_file(pid: u32) -> Option<ReportFile> {
+    Some(ReportFile::Spare(launch::private_directory()?.join(format!("report-{pid}.json"))))
+}
+
+fn describe_survivors(report: &mut Report, watcher: &Watcher, file: Option<&ReportFile>) {
     for process in report.processes.iter_mut().filter(|process| process.watched) {
         if watcher.collector.running().any(|image| image.shown_pid() == process.pid) {
             process.no_scan_reason = Some("it is still running".into());
         }
     }
-    report.notes.push(match watcher.file.as_ref().filter(|file| file.can_be_rewritten()) {
-        Some(file) => format!("what is still running stays watched, and {} is kept up to date", file.path().display()),
-        None => {
-            "what is still running stays watched: ask with `heapwarden leaks PID`, or pass --json FILE next time".into()
-        }
+    report.notes.push(match file.filter(|file| file.can_be_rewritten()) {
+        Some(file) => format!("what is still running stays watched, and its findings go to {}", file.path().display()),
+        None => "what is still running stays watched: ask with `heapwarden leaks PID`".into(),
     });
 }
 

@@ -84,7 +84,7 @@ impl Request {
 fn signal(pid: u32) -> bool {
     let blocked_in = fs::read_to_string(format!("/proc/{pid}/syscall")).unwrap_or_default();
     let request = wire::Request::new(SNAPSHOT_SIGNAL, SNAPSHOT_VALUE, &blocked_in);
-    procfs::has_signal(pid, "SigCgt", SNAPSHOT_SIGNAL)
+    procfs::signal_set(pid, "SigCgt") & procfs::signal_bit(SNAPSHOT_SIGNAL) != 0
         // SAFETY: a request has the size and layout of a siginfo_t, which the kernel only reads.
         && unsafe { libc::syscall(libc::SYS_rt_sigqueueinfo, pid, SNAPSHOT_SIGNAL, &raw const request) } == 0
 }

@@ -9,6 +9,8 @@ use super::findings::{Findings, join_traces};
 use super::image::{Answer, Image};
 use super::{Collector, Tenant, results};
 
+const LARGEST_PROCESSES: usize = 3;
+
 impl Collector<'_> {
     /// Adds everything known so far to `report`.
     pub fn fill(&self, report: &mut Report, stale_after_millis: u64) {
@@ -63,6 +65,27 @@ impl Collector<'_> {
         self.describe_session(report);
     }
 
+    /// The slots of the running processes that hold the most memory, with the bytes that each holds.
+    pub fn largest(&self) -> Vec<(usize, u64)> {
+        let held = |index: usize| {
+            let holders = self.segment.slots[index].holders_in_use().iter();
+            (index, holders.fold(0, |sum: u64, holder| sum.saturating_add(holder.bytes.load(Relaxed))))
+        };
+        let mut largest: Vec<_> =
+            self.images().filter(|(_, image)| image.original().is_none()).map(|(index, _)| held(index)).collect();
+        largest.sort_by_key(|&(_, bytes)| std::cmp::Reverse(bytes));
+        largest.truncate(LARGEST_PROCESSES);
+        largest
+    }
+
+    pub fn fill_holders(&mut self, report: &mut Report) {
+        for (index, _) in self.largest() {
+            if let Tenant::Image(image) = &self.tenants[index] {
+                report.holders.extend(image.holders(&self.segment.slots[index], &mut self.inbox.names));
+            }
+        }
+    }
+
     /// Whether a program ran that cannot be watched however it is started.
     pub fn was_blind(&self) -> bool {
         self.inbox.results.blind
@@ -76,6 +99,7 @@ impl Collector<'_> {
 
     fn describe_session(&self, report: &mut Report) {
         self.inbox.results.describe_session(report);
+        report.notes.extend(self.inbox.guard_sites.notes());
         let turned_away = self.segment.header.turned_away.load(Relaxed);
         if turned_away > 0 {
             let what = format!("processes were not watched because {} were running at once", self.tenants.len());

@@ -68,9 +68,7 @@ impl Library {
     }
 
     fn place_in(&self, folder: &Path, mode: u32) -> io::Result<PathBuf> {
-        DirBuilder::new().recursive(true).mode(mode).create(folder)?;
-        let folder = folder.canonicalize()?;
-        check_fit(&folder)?;
+        let folder = prepare(folder, mode)?;
         let path = folder.join(self.file_name());
         let sound = |found: Metadata| found.is_file() && is_protected(&found) && found.len() == self.bytes.len() as u64;
         if path.symlink_metadata().is_ok_and(sound) && fs::read(&path).is_ok_and(|bytes| bytes == self.bytes) {
@@ -84,6 +82,17 @@ impl Library {
             .inspect_err(|_| _ = fs::remove_file(&temporary))?;
         Ok(path)
     }
+}
+
+/// A directory that only this user can change, if there is one.
+pub fn private_directory() -> Option<PathBuf> {
+    caches().find_map(|folder| prepare(&folder, 0o700).ok())
+}
+
+fn prepare(folder: &Path, mode: u32) -> io::Result<PathBuf> {
+    DirBuilder::new().recursive(true).mode(mode).create(folder)?;
+    let folder = folder.canonicalize()?;
+    check_fit(&folder).map(|()| folder)
 }
 
 fn caches() -> impl Iterator<Item = PathBuf> {

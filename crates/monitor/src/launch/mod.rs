@@ -6,10 +6,11 @@ mod library;
 mod program;
 mod signals;
 mod supervisor;
+mod witness;
 
 pub use detach::{Side, detach};
 pub use inherited::release_descriptors;
-pub use library::{LIBRARY_PREFIX, Library, preload_list};
+pub use library::{LIBRARY_PREFIX, Library, preload_list, private_directory};
 pub use program::{Status, find_program, spawn};
 pub use signals::become_interruptible;
 pub use supervisor::Supervisor;

@@ -3,10 +3,9 @@
 //! This is a thread of its own, so that a signal never waits for debug information to be read.
 
 use std::ffi::CString;
-use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use libc::{SIGCHLD, SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGWINCH, siginfo_t};
 use rustix::fs::{Mode, OFlags};
@@ -14,10 +13,8 @@ use rustix::process::{self, Pid, Signal, WaitOptions};
 
 use super::Status;
 use super::signals::{self, SignalSet};
-use crate::procfs;
+use super::witness::Witness;
 
-/// Programs shorter than this never pay for a witness.
-const WITNESS_DELAY: Duration = Duration::from_millis(15);
 const STOPPED_POLL: Duration = Duration::from_millis(50);
 
 pub struct Supervisor {
@@ -32,7 +29,7 @@ impl Supervisor {
         let result = Arc::clone(&status);
         let program = Pid::from_raw(program as i32).expect("fork returns a positive pid");
         let thread = thread::Builder::new().stack_size(256 << 10).spawn(move || {
-            let status = *result.get_or_init(|| Relay { program, pauses, witness: None, waker: None }.run());
+            let status = *result.get_or_init(|| Relay { program, pauses, witness: Witness::new(), waker: None }.run());
             on_end();
             status
         })?;
@@ -51,25 +48,21 @@ impl Supervisor {
 struct Relay {
     program: Pid,
     pauses: bool,
-    witness: Option<Witness>,
+    witness: Witness,
     waker: Option<Pid>,
 }
 
 impl Relay {
     fn run(mut self) -> Status {
-        let mut renew_witness = Some(Instant::now() + WITNESS_DELAY);
         loop {
-            let signal = SignalSet::all().take(renew_witness.map(|due| due.saturating_duration_since(Instant::now())));
+            let signal = SignalSet::all().take(self.witness.time_until_upkeep());
             if let Some(signal) = signal.filter(|signal| signal.si_signo != SIGCHLD || signal.si_code <= 0) {
                 self.relay(&signal);
-                renew_witness.get_or_insert(Instant::now() + WITNESS_DELAY);
             }
             if let Some(status) = self.reap() {
                 return status;
             }
-            if renew_witness.take_if(|due| *due <= Instant::now()).is_some() {
-                self.witness = Witness::start();
-            }
+            self.witness.keep_up();
         }
     }
 
@@ -91,14 +84,15 @@ impl Relay {
         None
     }
 
-    fn relay(&self, signal: &siginfo_t) {
+    fn relay(&mut self, signal: &siginfo_t) {
         let (number, program) = (signal.si_signo, self.program.as_raw_pid());
         // SAFETY: a signal that a process sent has these fields; for others they are plain bytes that go unused.
         let (sender, value) =
             unsafe { (Pid::from_raw(signal.si_pid().max(0)).filter(|_| signal.si_code <= 0), signal.si_value()) };
         let ours = sender.is_some() && [Some(process::getpid()), self.waker].contains(&sender);
+        let went_to_group = self.went_to_group(signal);
         let in_our_group = process::getpgid(Some(self.program)) == Ok(process::getpgrp());
-        if ours || in_our_group && (sender == Some(self.program) || self.went_to_group(signal)) {
+        if ours || in_our_group && (sender == Some(self.program) || went_to_group) {
             return;
         }
         // SAFETY: no pointer is followed. The program has not been reaped, so the pid is still its own.
@@ -111,12 +105,13 @@ impl Relay {
         }
     }
 
-    fn went_to_group(&self, signal: &siginfo_t) -> bool {
+    fn went_to_group(&mut self, signal: &siginfo_t) -> bool {
+        let witnessed = self.witness.saw(signal.si_signo);
         match (signal.si_code, signal.si_signo) {
             (libc::SI_KERNEL, SIGINT | SIGQUIT | SIGTSTP | SIGTTIN | SIGTTOU | SIGWINCH) => true,
             // A terminal that hangs up tells only the leader of its session.
             (libc::SI_KERNEL, SIGHUP | SIGCONT) => process::getsid(None) != Ok(process::getpid()),
-            (libc::SI_USER, number) => self.witness.as_ref().is_some_and(|witness| witness.saw(number)),
+            (libc::SI_USER, _) => witnessed,
             _ => false,
         }
     }
@@ -152,28 +147,4 @@ fn is_running(stat: &CString) -> bool {
     let line = &file.and_then(|file| rustix::io::read(file, &mut buffer)).map_or(&[][..], |length| &buffer[..length]);
     let state = line.iter().rposition(|&byte| byte == b')').and_then(|end_of_name| line.get(end_of_name + 2));
     state.is_some_and(|state| !b"Tt".contains(state))
-}
-
-/// An idle member of our process group with every signal blocked.
-///
-/// Nothing in a signal says whether it was sent to us or to the whole group, where the program has its own copy. One
-/// that is pending here too went to the group. It is `cat`, not a fork, so that killing heapwarden by name misses it.
-struct Witness(Child);
-
-impl Witness {
-    fn start() -> Option<Self> {
-        let mut cat = Command::new("/bin/cat");
-        cat.env_clear().stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok().map(Self)
-    }
-
-    fn saw(&self, signal: i32) -> bool {
-        procfs::has_signal(self.0.id(), "ShdPnd", signal)
-    }
-}
-
-impl Drop for Witness {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
 }

@@ -22,8 +22,11 @@ pub const SHORT_TICK: Duration = Duration::from_millis(2);
 /// How often we ask the kernel about processes that may have been killed.
 const CENSUS_INTERVAL: Duration = Duration::from_millis(250);
 const SAVE_INTERVAL: Duration = Duration::from_millis(500);
-/// Saving takes at most one part in this many of our time.
+const LONGEST_SAVE_INTERVAL: Duration = Duration::from_secs(5);
+/// Saving takes one part in this many of our time, up to the longest interval.
 const SAVE_DUTY: u32 = 50;
+/// Smaller heaps are not worth reading debug information for while nothing is wrong.
+const NOTABLE_BYTES: u64 = 16 << 20;
 
 pub struct Watcher {
     pub shared: Shared,
@@ -39,6 +42,7 @@ pub struct Watcher {
     next_census: Instant,
     next_save: Instant,
     saved_revision: u64,
+    saved_held: u64,
     save_failed: bool,
 }
 
@@ -67,6 +71,7 @@ impl Watcher {
             next_census: now + CENSUS_INTERVAL,
             next_save: now + TICK,
             saved_revision: 0,
+            saved_held: 0,
             save_failed: false,
         }
     }
@@ -84,7 +89,7 @@ impl Watcher {
         if self.file.is_some() || !self.blank.command.is_empty() {
             self.release_container_init();
         }
-        if Instant::now() >= self.next_save && self.saved_revision != self.collector.revision {
+        if self.file.as_ref().is_some_and(ReportFile::can_be_rewritten) && is_due(&mut self.next_save, SAVE_INTERVAL) {
             self.refresh_file();
         }
         if !heard && !ready(self) {
@@ -167,15 +172,27 @@ impl Watcher {
         report
     }
 
-    /// Keeps something on disk in case we are killed.
+    /// Keeps something on disk in case we are killed, as by an OOM killer that takes the whole control group.
     fn refresh_file(&mut self) {
         let start = Instant::now();
-        self.saved_revision = self.collector.revision;
-        if self.file.as_ref().is_some_and(ReportFile::can_be_rewritten) {
-            let report = self.report(true);
-            self.save(&report);
+        let held = self.collector.largest().iter().fold(0, |sum: u64, &(_, bytes)| sum.saturating_add(bytes));
+        let held = Some(held).filter(|&held| held >= NOTABLE_BYTES);
+        let resized = held.is_some_and(|held| held.abs_diff(self.saved_held) > self.saved_held / 8);
+        if self.saved_revision == self.collector.revision && !resized {
+            return;
         }
-        self.next_save = Instant::now() + SAVE_INTERVAL.max(start.elapsed() * SAVE_DUTY);
+        (self.saved_revision, self.saved_held) = (self.collector.revision, held.unwrap_or(0));
+        let mut report = self.blank(true);
+        self.collector.fill(&mut report, self.stale_after_millis);
+        if held.is_some() {
+            self.collector.fill_holders(&mut report);
+        }
+        report
+            .notes
+            .push("saved while the program ran; if it has ended, its monitor was killed and the rest is lost".into());
+        let report = self.finish(report);
+        self.save(&report);
+        self.next_save = Instant::now() + (start.elapsed() * SAVE_DUTY).clamp(SAVE_INTERVAL, LONGEST_SAVE_INTERVAL);
     }
 
     fn save(&mut self, report: &Report) {
