@@ -31,7 +31,8 @@ fn an_idle_program_answers_by_its_pid_or_the_monitors_and_goes_on() {
 #[test]
 fn a_process_whose_main_thread_has_ended_answers() {
     let running = Session::new("run").case(&Program::build("programs/sessions.c"), "main_thread_ends").spawn();
-    assert_eq!(ask(running.await_ready()).only(Kind::Leak).count, 100);
+    // The scan is conservative, and a register may still hold the last pointer.
+    assert!(matches!(ask(running.await_ready()).only(Kind::Leak).count, 99 | 100));
     running.finish().assert_code(0);
 }
 

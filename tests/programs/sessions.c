@@ -37,6 +37,7 @@ static void lose(void) {
 
 static void lose_many(void) {
     for (int i = 0; i < 50000; i++) kept = malloc(size); // many lost
+    kept = NULL;
 }
 
 static void nothing(void) { free(malloc(size)); }
