@@ -128,3 +128,37 @@ fn a_report_holds_no_environment_and_no_heap_contents() {
     assert_eq!(outcome.report().findings.len(), 2);
     assert!(["hunter2", "fragile", "24 characters"].iter().all(|secret| !outcome.stdout.contains(secret)));
 }
+
+/// Every leaf of the JSON, as a pointer.
+fn leaves(value: &Value, at: &str) -> Vec<String> {
+    match value {
+        Value::Object(fields) => fields.iter().flat_map(|(key, field)| leaves(field, &format!("{at}/{key}"))).collect(),
+        Value::Array(items) => (0..).zip(items).flat_map(|(n, item)| leaves(item, &format!("{at}/{n}"))).collect(),
+        _ => vec![at.to_owned()],
+    }
+}
+
+#[test]
+fn extreme_values_render_merge_and_compare_in_every_format() {
+    let session = script(
+        "for format in text html sarif pprof json; do
+             for files in 0.json 1.json 2.json .; do heapwarden report $files --format $format > /dev/null; done
+         done
+         heapwarden diff 0.json 1.json --error-exitcode 0; heapwarden report . --gen-suppressions all
+         heapwarden report 1.json",
+    );
+    let extremes = [[json!(0), json!("")], [json!(u64::MAX), json!("é")], [json!(i64::MIN), json!("(/")]];
+    for (number, values) in extremes.iter().enumerate() {
+        let mut report = sample();
+        for pointer in leaves(&report, "").iter().filter(|pointer| !pointer.ends_with("/kind")) {
+            for value in values {
+                let before = std::mem::replace(report.pointer_mut(pointer).unwrap(), value.clone());
+                if serde_json::from_value::<Report>(report.clone()).map_or(true, |report| report.format != 1) {
+                    *report.pointer_mut(pointer).unwrap() = before;
+                }
+            }
+        }
+        fs::write(session.folder.path().join(format!("{number}.json")), report.to_string()).unwrap();
+    }
+    assert_has(&succeed(session).stdout, &["16.0 EiB in 18,446,744,073,709,551,615 blocks"]);
+}
