@@ -19,7 +19,7 @@ use crate::{Block, Flag, Heap, Observer, Span, SpanKind, State, Tag, Usize};
 /// A freed block keeps its contents, so that a program can go on after a hit as it would have without us. A guard
 /// region drops the pages, so small blocks are copied aside; larger ones are protected with their pages in place.
 const COPY_UP_TO: usize = 16 << 10;
-const KEEP_UP_TO: usize = 1 << 20;
+pub const KEEP_UP_TO: usize = 1 << 20;
 /// What a freed block that uses up mappings counts for in the quarantine, at least.
 const MAPPING_WEIGHT: usize = 16;
 /// Bytes of saved contents for each unit of quarantine.
@@ -229,7 +229,17 @@ impl Heap {
             newest => self.span(newest).next.set(span.id()),
         }
         freed.weight += weight(span);
-        while freed.weight > freed.most_weight && freed.oldest != freed.newest {
+        let most_weight = freed.most_weight;
+        self.shrink_guarded_quarantine(&mut freed, most_weight);
+    }
+
+    /// Gives back the mappings that freed blocks take, all but the newest's.
+    pub fn empty_guarded_quarantine(&self) {
+        self.shrink_guarded_quarantine(&mut self.guards.freed.lock(), 0);
+    }
+
+    fn shrink_guarded_quarantine(&self, freed: &mut Freed, most_weight: usize) {
+        while freed.weight > most_weight && freed.oldest != freed.newest {
             let oldest = self.span(freed.oldest);
             freed.oldest = oldest.next.get();
             freed.weight -= weight(oldest);

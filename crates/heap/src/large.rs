@@ -8,7 +8,7 @@ use heapwarden_sys::{PAGE, memory, syscall};
 use crate::block::{self, CANARY, CANARY_BYTES};
 use crate::pages::Wanted;
 use crate::region::{DENSE, SPARSE};
-use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag, Usize, class};
+use crate::{Block, Heap, KEEP_UP_TO, Observer, Span, SpanKind, State, Tag, Usize, class};
 
 /// Longer blocks lie apart, where they can grow in place and be unmapped.
 const SPARSE_FROM: usize = 4 << 20;
@@ -113,12 +113,13 @@ impl Heap {
     /// `to` is a live block of at least `bytes` that only the caller knows of.
     pub unsafe fn move_contents(&self, from: &Block, to: usize, bytes: usize) -> bool {
         let whole_pages = bytes / PAGE * PAGE;
-        let is_large = |address| self.span_at(address).is_some_and(|span| span.is(SpanKind::Large));
+        let least = if from.span.is(SpanKind::Guarded) { KEEP_UP_TO + 1 } else { BY_KERNEL_FROM };
+        let aligned = (from.start | to).is_multiple_of(PAGE);
         let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
         // SAFETY: both ranges are the caller's, and both are mapped again before anything else can use them.
         unsafe {
             let mut moved = 0;
-            if bytes >= BY_KERNEL_FROM && !self.checked.get() && is_large(from.start) && is_large(to) {
+            if bytes >= least && aligned && !self.checked.get() {
                 match syscall!(SYS_mremap, from.start, whole_pages, whole_pages, flags, to) {
                     Ok(_) => moved = whole_pages,
                     // The kernel may have unmapped the destination before it gave up.

@@ -29,7 +29,7 @@ use heapwarden_sys::lock::{Hold, Lock};
 pub use block::{Block, is_poison};
 pub use cell::{Flag, U8, U16, U32, U64, Usize};
 pub use damage::{Damage, DamageKind};
-pub use guarded::{Guards, Side};
+pub use guarded::{Guards, KEEP_UP_TO, Side};
 pub use local::{Cursor, Local, Quarantined};
 pub use pool::{Group, MAX_ARENAS, MAX_GROUPS};
 pub use span::{Span, SpanKind};

@@ -1,6 +1,7 @@
 //! `realloc`.
 
-use heapwarden_heap::{Block, Local, SpanKind, State, Tag};
+use heapwarden_heap::{Block, KEEP_UP_TO, Local, SpanKind, State, Tag};
+use heapwarden_sys::PAGE;
 
 use super::{Request, allocate, allocate_fast, allocate_plain, emergency, free, or_no_memory, usable_size};
 use crate::errors::Witness;
@@ -90,7 +91,10 @@ impl Thread {
         if self.resize_in_place(&block, size, call) {
             return Some(address);
         }
-        let start = self.allocate(request, call)?;
+        // A large guarded block keeps to the start of its pages, so that the next resize can move them.
+        let by_pages = block.span.is(SpanKind::Guarded) && size > KEEP_UP_TO;
+        let start =
+            self.allocate(Request { alignment: if by_pages { PAGE } else { request.alignment }, ..request }, call)?;
         let bytes = block.size.min(size);
         // SAFETY: the new block has that many bytes, and only this call knows of it.
         let moved = unsafe { HEAP.move_contents(&block, start, bytes) };

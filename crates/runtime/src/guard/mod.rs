@@ -32,6 +32,10 @@ const RARE_CREDIT: u32 = 32;
 const FIRST_ESCALATION: u32 = 64;
 const MOST_ESCALATIONS: u8 = 10;
 
+/// Guards stop, and freed ones are given up, when the process has fewer mappings than this left.
+const SPARE_MAPPINGS: usize = 4096;
+const LEAST_RECOUNT_GAP: usize = 64;
+
 const NOT_ASKED: u8 = 0;
 const REQUESTED: u8 = 1;
 const NOT_REQUESTED: u8 = 2;
@@ -39,6 +43,9 @@ const NOT_REQUESTED: u8 = 2;
 static EVERY_BLOCK: Flag = Flag::new(false);
 static BUDGET: Usize = Usize::new(0);
 static MOST_BLOCKS: Usize = Usize::new(0);
+/// Guarded allocations until the process's mappings are counted again.
+static UNTIL_RECOUNT: Usize = Usize::new(LEAST_RECOUNT_GAP);
+static MAPPINGS_ARE_SCARCE: Flag = Flag::new(false);
 static CREDIT: AtomicU32 = AtomicU32::new(RARE_CREDIT);
 /// A site is rare while it has had fewer guards than this.
 static RARE_BELOW: U32 = U32::new(1);
@@ -172,7 +179,9 @@ fn sample(thread: &mut Thread, site: &SiteGuard, request: &Request, due: bool) -
 fn has_room(percent: usize) -> bool {
     let blocks = HEAP.guards.live_blocks();
     let spent = match () {
-        () if blocks >= MOST_BLOCKS.get() / 150 * percent => Note::GuardMappingsSpent { blocks: blocks as u64 },
+        () if mappings_are_scarce() || blocks >= MOST_BLOCKS.get() / 150 * percent => {
+            Note::GuardMappingsSpent { blocks: blocks as u64 }
+        }
         () if HEAP.guards.overhead_bytes() / percent >= BUDGET.get() / 100 => {
             Note::GuardBudgetSpent { blocks: blocks as u64 }
         }
@@ -186,6 +195,23 @@ fn has_room(percent: usize) -> bool {
         link::note(spent);
     }
     false
+}
+
+fn mappings_are_scarce() -> bool {
+    if let Some(left) = UNTIL_RECOUNT.get().checked_sub(1) {
+        UNTIL_RECOUNT.set(left);
+        return MAPPINGS_ARE_SCARCE.get();
+    }
+    let mut count = 0;
+    let _ = maps::for_each(&mut [0; 1024], |_| count += 1);
+    let spare = maps::limit().saturating_sub(count);
+    // Counting takes longer the more there are.
+    UNTIL_RECOUNT.set(if spare < SPARE_MAPPINGS { count } else { (spare / 8).max(LEAST_RECOUNT_GAP) });
+    MAPPINGS_ARE_SCARCE.set(spare < SPARE_MAPPINGS);
+    if spare < SPARE_MAPPINGS {
+        HEAP.empty_guarded_quarantine();
+    }
+    spare < SPARE_MAPPINGS
 }
 
 /// Checks a live block's canaries, unless a guard or a watchpoint has already named the write.
