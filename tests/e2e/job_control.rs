@@ -105,8 +105,8 @@ fn ctrl_c_and_ctrl_z_work_in_a_shell() {
 fn the_monitor_stops_and_continues_with_the_program() {
     let running = Session::new("run").case(&Program::build("programs/sessions.c"), "wait_only").spawn();
     let pid = running.await_ready();
-    for continued in [pid, running.pid()] {
-        send_signal(pid, libc::SIGSTOP);
+    for (stopped, continued) in [(pid, pid), (pid, running.pid()), (-running.pid(), running.pid())] {
+        send_signal(stopped, libc::SIGSTOP);
         eventually("the monitor stops", || is_stopped(running.pid()).then_some(()));
         send_signal(continued, libc::SIGCONT);
         eventually("both go on", || (!is_stopped(pid) && !is_stopped(running.pid())).then_some(()));
@@ -129,7 +129,7 @@ fn a_daemon_frees_the_shell_and_stays_watched() {
     let program = Program::build("programs/sessions.c");
     let outcome =
         Session::shell(r#"heapwarden run --json report.json -- "$@" 2>&1 | cat"#).case(&program, "daemonise").output();
-    assert!(outcome.stdout.contains("it is still running"), "{}", outcome.stdout);
+    assert!(outcome.stdout.contains("it was still running"), "{}", outcome.stdout);
     assert!(outcome.report().snapshot && !outcome.report().fully_watched());
 
     fs::write(outcome.folder.path().join("stop"), "").unwrap();

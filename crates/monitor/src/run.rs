@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use std::{env, process};
 
 use heapwarden_protocol::{OPTIONS_VARIABLE, OnError, SESSION_VARIABLE};
-use heapwarden_report::{Kind, Report};
+use heapwarden_report::Kind;
 
 use crate::launch::{self, Side, Supervisor};
 use crate::report_file::ReportFile;
@@ -66,7 +66,7 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
         .then(|| spare_file(pid))
         .flatten();
     if others_remain {
-        describe_survivors(&mut report, &watcher, spare.as_ref().or(watcher.file.as_ref()));
+        report.notes.push(note_on_survivors(spare.as_ref().or(watcher.file.as_ref())));
     }
     let missed = watched.is_err()
         || !report.losses.is_empty()
@@ -117,16 +117,11 @@ fn spare_file(pid: u32) -> Option<ReportFile> {
     Some(ReportFile::Spare(launch::private_directory()?.join(format!("report-{pid}.json"))))
 }
 
-fn describe_survivors(report: &mut Report, watcher: &Watcher, file: Option<&ReportFile>) {
-    for process in report.processes.iter_mut().filter(|process| process.watched) {
-        if watcher.collector.running().any(|image| image.shown_pid() == process.pid) {
-            process.no_scan_reason = Some("it is still running".into());
-        }
-    }
-    report.notes.push(match file.filter(|file| file.can_be_rewritten()) {
+fn note_on_survivors(file: Option<&ReportFile>) -> String {
+    match file.filter(|file| file.can_be_rewritten()) {
         Some(file) => format!("what is still running stays watched, and its findings go to {}", file.path().display()),
         None => "what is still running stays watched: ask with `heapwarden leaks PID`".into(),
-    });
+    }
 }
 
 fn go_on_in_background(mut watcher: Watcher) {

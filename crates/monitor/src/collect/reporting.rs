@@ -21,7 +21,7 @@ impl Collector<'_> {
         report.processes.extend(results.processes().cloned());
         let silent = self.execs().filter(|exec| !exec.may_announce());
         report.processes.extend(silent.map(|exec| exec.verdict().process));
-        report.processes.extend(self.running().map(Image::process));
+        report.processes.extend(self.running().map(unsettled));
         report.processes.sort_by_key(|process| Some(process.pid) != self.first);
         if let Some(first) = report.processes.first_mut().filter(|process| Some(process.pid) == self.first) {
             first.exit = self.first_exit.clone();
@@ -106,6 +106,12 @@ impl Collector<'_> {
             report.losses.push(Loss { what, count: Some(turned_away.into()), ..Loss::default() });
         }
     }
+}
+
+fn unsettled(image: &Image) -> Process {
+    let (process, leak_scan) = (image.process(), image.exit_scan == Some(Ok(())));
+    let why = image.exit_scan.and_then(Result::err).or(image.fate).unwrap_or("it was still running");
+    Process { leak_scan, no_scan_reason: (process.watched && !leak_scan).then(|| why.into()), ..process }
 }
 
 fn answered(mut process: Process, answer: Option<&Answer>) -> Process {

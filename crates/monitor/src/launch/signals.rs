@@ -57,9 +57,10 @@ pub fn set_ignored(signal: c_int, ignored: bool) -> bool {
 /// Takes the default action of `signal`. Returns if that was to stop and we were continued, or if we are pid 1.
 pub fn suffer(signal: c_int) {
     set_ignored(signal, false);
-    let before = SignalSet::all().without(signal).block();
+    // Raised while still blocked: with a copy already pending we would otherwise stop twice.
     // SAFETY: no pointer is passed.
     unsafe { libc::raise(signal) };
+    let before = SignalSet::all().without(signal).block();
     before.block();
 }
 

@@ -15,6 +15,7 @@ use super::Status;
 use super::signals::{self, SignalSet};
 use super::witness::Witness;
 
+const SIGNALS_AT_ONCE: usize = 64;
 const STOPPED_POLL: Duration = Duration::from_millis(50);
 
 pub struct Supervisor {
@@ -55,8 +56,12 @@ struct Relay {
 impl Relay {
     fn run(mut self) -> Status {
         loop {
-            let signal = SignalSet::all().take(self.witness.time_until_upkeep());
-            if let Some(signal) = signal.filter(|signal| signal.si_signo != SIGCHLD || signal.si_code <= 0) {
+            let first = SignalSet::all().take(self.witness.time_until_upkeep());
+            // A SIGCONT that is waiting must reach the program before we look whether it has stopped.
+            let waiting = std::iter::from_fn(|| SignalSet::all().take(Some(Duration::ZERO))).take(SIGNALS_AT_ONCE);
+            for signal in
+                first.into_iter().chain(waiting).filter(|signal| signal.si_signo != SIGCHLD || signal.si_code <= 0)
+            {
                 self.relay(&signal);
             }
             if let Some(status) = self.reap() {

@@ -215,15 +215,7 @@ impl Watcher {
         });
         let Some((index, image)) = leaving else { return };
         if image.pid == Some(1) {
-            let mut report = self.report(false);
-            let own = self.collector.running().find(|image| image.pid == Some(1));
-            for process in &mut report.processes {
-                if process.pid == 1 && own.is_some_and(|image| image.exit_scan == Some(Ok(()))) {
-                    process.leak_scan = true;
-                } else if !process.leak_scan {
-                    process.no_scan_reason.get_or_insert_with(|| "it ended with its container".into());
-                }
-            }
+            let report = self.report(false);
             self.conclude(&report);
             self.saved_revision = self.collector.revision;
             self.next_save = Instant::now() + 10 * SAVE_INTERVAL;
