@@ -1,5 +1,6 @@
 //! Runs the `heapwarden` executable on small programs with marked lines, and on real ones.
 
+mod aging;
 mod cases;
 #[cfg(feature = "check")]
 mod check;

@@ -37,7 +37,7 @@ mod tests {
     fn gaps_pick_one_event_in_the_rate() {
         let mut random = Random(1);
         assert!((0..100).all(|_| random.gap(1) == 0));
-        let events: u64 = (0..10_000).map(|_| random.gap(50) + 1).sum();
-        assert!((490_000..510_000).contains(&events), "{events}");
+        let events: u64 = (0..200_000).map(|_| random.gap(50) + 1).sum();
+        assert!((9_900_000..10_100_000).contains(&events), "{events}");
     }
 }

@@ -127,11 +127,10 @@ impl Watchpoint {
 
 impl Drop for Watchpoint {
     fn drop(&mut self) {
-        // SAFETY: the rings are this value's alone.
-        self.rings
-            .iter()
-            .filter(|&&ring| ring != 0)
-            .for_each(|&ring| _ = unsafe { memory::unmap(ring..ring + RING_BYTES) });
+        for ring in self.rings.into_iter().filter(|&ring| ring != 0) {
+            // SAFETY: the rings are this value's alone.
+            unsafe { memory::unmap(ring..ring + RING_BYTES) };
+        }
     }
 }
 
