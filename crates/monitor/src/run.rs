@@ -35,48 +35,38 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
     let name = launch.command.first().ok_or_else(|| Error::new("name a program to run, after --"))?;
     let program = find_program(name)?;
     let (name, json) = (name.to_string_lossy(), settings.json.take());
-    let mut file = json.as_ref().map(|pattern| ReportFile::open(pattern, &name, process::id())).transpose()?;
+    let file = json.as_ref().map(|pattern| ReportFile::open(pattern, &name, process::id())).transpose()?;
     let shared = Shared::create().map_err(|error| {
         Error::new(format!("cannot make a System V shared memory segment: {error}; see the limits with `ipcs -l`"))
     })?;
-    let pid = launch::spawn(&program, &launch.command, &environment(&launch, &settings, shared)?)?;
-
-    launch::release_descriptors();
-    let supervisor = Supervisor::start(pid, settings.options.on_error == OnError::Pause, move || shared.ring())
-        .map_err(|error| Error::new(format!("cannot start a thread: {error}; process {pid} goes on unreported")))?;
-    file.iter_mut().zip(&json).for_each(|(file, pattern)| file.rename(pattern, &name, pid));
-    let (error_exit_code, fail_on_stale) = (settings.error_exit_code, settings.fail_on_stale);
+    let environment = environment(&launch, &settings, shared)?;
+    let (pauses, error_exit_code, fail_on_stale) =
+        (settings.options.on_error == OnError::Pause, settings.error_exit_code, settings.fail_on_stale);
     let command = launch.command.iter().map(|word| word.to_string_lossy().into_owned()).collect();
+    // Made first, so that `leaks` finds the socket as soon as there is a program to ask about.
     let mut watcher = Watcher::new(shared, settings, command, file);
-    watcher.collector.expect_first(pid, &program);
 
-    let watched = catch_unwind(AssertUnwindSafe(|| {
-        while supervisor.status().is_none() {
-            watcher.step(Duration::MAX, |_| supervisor.status().is_some());
-        }
-    }));
-    let status = supervisor.wait();
-    if watched.is_err() {
-        watcher.printer.warn("the monitor failed while the program ran, so findings may be missing");
-    }
-    watcher.collector.first_ended(status.into());
+    let pid = launch::spawn(&program, &launch.command, &environment)?;
+    launch::release_descriptors();
+    let supervisor = Supervisor::start(pid, pauses, move || shared.ring())
+        .map_err(|error| Error::new(format!("cannot start a thread: {error}; process {pid} goes on unreported")))?;
+    watcher.file.iter_mut().zip(&json).for_each(|(file, pattern)| file.rename(pattern, &name, pid));
+    watcher.collector.expect_first(pid, &program);
+    let status = watch_first_process(&mut watcher, supervisor);
+
     let others_remain = wait_for_others(&mut watcher);
     let mut report = watcher.report(others_remain);
-    let spare = (others_remain && !watcher.file.as_ref().is_some_and(ReportFile::can_be_rewritten))
-        .then(|| spare_file(pid))
-        .flatten();
-    if others_remain {
-        report.notes.push(note_on_survivors(spare.as_ref().or(watcher.file.as_ref())));
-    }
-    let missed = watched.is_err()
-        || !report.losses.is_empty()
-        || report.processes.iter().any(|process| process.pid == pid && !process.watched);
+    let needs_spare = others_remain && !watcher.file.as_ref().is_some_and(ReportFile::can_be_rewritten);
+    let spare = needs_spare.then(|| spare_file(pid)).flatten();
+    report.notes.extend(others_remain.then(|| note_on_survivors(spare.as_ref().or(watcher.file.as_ref()))));
     let found = report.findings.iter().any(|finding| fail_on_stale || finding.kind != Kind::Stale);
-    let blind = error_exit_code.is_some() && watcher.collector.was_blind();
+    let missed = !report.losses.is_empty()
+        || report.processes.iter().any(|process| process.pid == pid && !process.watched)
+        || error_exit_code.is_some() && watcher.collector.was_blind();
 
     watcher.conclude(&report);
     launch::become_interruptible();
-    watcher.printer.print_end(&report, missed || blind);
+    watcher.printer.print_end(&report, missed);
     if others_remain {
         spare.into_iter().for_each(|file| watcher.name_file(file));
         go_on_in_background(watcher);
@@ -84,7 +74,22 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
         // Freeing debug information takes longer than exiting does.
         std::mem::forget(watcher);
     }
-    Ok(error_exit_code.filter(|_| found || missed || blind).map_or(status, Status::Code))
+    Ok(error_exit_code.filter(|_| found || missed).map_or(status, Status::Code))
+}
+
+/// A bug of ours must not cost the program its signals or its status.
+fn watch_first_process(watcher: &mut Watcher, supervisor: Supervisor) -> Status {
+    let watch = || {
+        while supervisor.status().is_none() {
+            watcher.step(Duration::MAX, |_| supervisor.status().is_some());
+        }
+    };
+    if catch_unwind(AssertUnwindSafe(watch)).is_err() {
+        watcher.collector.lose("the monitor failed while the program ran");
+    }
+    let status = supervisor.wait();
+    watcher.collector.first_ended(status.into());
+    status
 }
 
 fn environment(launch: &Launch, settings: &Settings, shared: Shared) -> Result<Vec<(OsString, OsString)>> {

@@ -135,6 +135,10 @@ impl<'a> Collector<'a> {
         std::mem::take(&mut self.inbox.alerts)
     }
 
+    pub fn lose(&mut self, what: &'static str) {
+        self.inbox.results.lose(what, 1);
+    }
+
     pub fn note(&mut self, note: String) {
         self.inbox.results.note(note);
     }
