@@ -50,31 +50,35 @@ fn build(library: &str, root: &str) {
     find_crates(root, source, &mut crates);
     write_project(&project, library, root, &crates);
 
-    let cargo = |offline: &[&str]| {
-        let mut command = Command::new(variable("CARGO"));
-        for (name, _) in env::vars_os() {
-            let text = name.to_string_lossy();
-            if ["CARGO_PROFILE_", "CARGO_BUILD_", "CARGO_CFG_", "CARGO_FEATURE_"].iter().any(|p| text.starts_with(p)) {
-                command.env_remove(&name);
-            }
-        }
-        command
-            .args(["build", "--release", "--target-dir", "target", "--target", &variable("TARGET")])
-            .args(offline)
-            .current_dir(&project)
-            .env_remove("RUSTC_WORKSPACE_WRAPPER")
-            .env("CARGO_INCREMENTAL", "0")
-            .env("CARGO_ENCODED_RUSTFLAGS", RUSTFLAGS.join("\x1f"));
-        command.status().expect("cannot start cargo").success()
-    };
-    // The outer build has normally fetched every dependency already.
-    let built = cargo(&["--offline"]) || (!project.join("target").exists() && cargo(&[]));
-    assert!(built, "cannot build the {library} library");
+    // The outer build has fetched every dependency, though under `cargo install` perhaps not at the locked version.
+    let is_fetched = || cargo(&project, "fetch").arg("--offline").output().is_ok_and(|fetch| fetch.status.success());
+    let offline = is_fetched() || fs::remove_file(project.join("Cargo.lock")).is_ok() && is_fetched();
+    let mut command = cargo(&project, "build");
+    command.args(["--release", "--target-dir", "target"]).args(offline.then_some("--offline"));
+    assert!(command.status().expect("cannot start cargo").success(), "cannot build the {library} library");
 
     let file = project.join(format!("target/{}/release/libheapwarden_{library}_preload.so", variable("TARGET")));
     println!("cargo::rustc-env=HEAPWARDEN_{}_LIBRARY={}", library.to_uppercase(), file.display());
     let hash = fnv1a(&fs::read(&file).expect("the library was just built"));
     println!("cargo::rustc-env=HEAPWARDEN_{}_HASH={hash:016x}", library.to_uppercase());
+}
+
+/// A cargo command that takes no profile, feature or compiler flag from the outer build.
+fn cargo(project: &Path, subcommand: &str) -> Command {
+    let mut command = Command::new(variable("CARGO"));
+    for (name, _) in env::vars_os() {
+        let text = name.to_string_lossy();
+        if ["CARGO_PROFILE_", "CARGO_BUILD_", "CARGO_CFG_", "CARGO_FEATURE_"].iter().any(|p| text.starts_with(p)) {
+            command.env_remove(&name);
+        }
+    }
+    command
+        .args([subcommand, "--target", &variable("TARGET")])
+        .current_dir(project)
+        .env_remove("RUSTC_WORKSPACE_WRAPPER")
+        .env("CARGO_INCREMENTAL", "0")
+        .env("CARGO_ENCODED_RUSTFLAGS", RUSTFLAGS.join("\x1f"));
+    command
 }
 
 /// Collects a crate and those of ours that it depends on. They lie side by side: as `NAME` in a checkout, and as
