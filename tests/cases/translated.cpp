@@ -7,6 +7,7 @@
 #include <signal.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/time.h>
 #include <unistd.h>
@@ -193,4 +194,24 @@ CASE(another_file_is_mapped_at_the_same_address) {
         place = mmap(place, 4096, PROT_READ | PROT_EXEC, MAP_PRIVATE | (place ? MAP_FIXED : 0), file, 0);
         REQUIRE(((int (*)())place)() == i);
     }
+}
+
+CASE(an_instruction_lies_across_a_patched_page) {
+    static unsigned char image[8192];
+    const unsigned char returns_one[] = {0xb8, 1, 0, 0, 0, 0xc3};
+    memcpy(image + 4094, returns_one, sizeof returns_one);
+    int file = memfd_create("code", 0);
+    REQUIRE(write(file, image, sizeof image) == sizeof image);
+    char *code = (char *)mmap(nullptr, sizeof image, PROT_READ | PROT_EXEC, MAP_PRIVATE, file, 0);
+    auto *function = (int (*)())(code + 4094);
+    REQUIRE(function() == 1 && mprotect(code + 4096, 4096, PROT_READ | PROT_WRITE | PROT_EXEC) == 0);
+    code[4096] = 1;
+    REQUIRE(hide(function)() == 257);
+}
+
+CASE(the_address_space_is_limited_midway) {
+    rlimit wanted{1ul << 32, 1ul << 32}, seen;
+    REQUIRE(setrlimit(RLIMIT_AS, &wanted) == 0 && getrlimit(RLIMIT_AS, &seen) == 0 && seen.rlim_cur == wanted.rlim_cur);
+    free(hide(memset(hide(malloc(8 << 20)), 1, 8 << 20)));
+    REQUIRE(!hide(malloc(1ul << 33)));
 }

@@ -14,7 +14,7 @@ use crate::{blocks, inject, settings, shadow, stale, strings};
 const DEFAULT_QUARANTINE: usize = 16 << 20;
 const STALE_TABLE: u64 = ARENA + ARENA_BYTES;
 /// The arena, the tables and the shadow, as one mapping.
-const OWN_MEMORY: Range<u64> = ARENA..(shadow::BASE + shadow::WINDOW_BYTES + sys::PAGE).next_multiple_of(sys::PAGE);
+pub const OWN_MEMORY: Range<u64> = ARENA..(shadow::BASE + shadow::WINDOW_BYTES + sys::PAGE).next_multiple_of(sys::PAGE);
 
 const _: () = assert!(STALE_TABLE + stale::TABLE_BYTES <= shadow::BASE - TABLE_BYTES);
 

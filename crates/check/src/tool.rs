@@ -32,6 +32,7 @@ impl Tool for Checker {
         if !self.own_code.contains(&call.pc) {
             syscalls::check(call, None, &thread.registers);
             stale::tick();
+            return syscalls::adjust(call);
         } else if call.number == blocks::RETRANSLATE {
             blocks::retranslate();
             return Some(0);

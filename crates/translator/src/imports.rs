@@ -77,7 +77,7 @@ pub(crate) fn unbind(address: u64) {
 /// The slot holds `target`, which the guard did not expect. Returns the code that makes the branch this time.
 pub(crate) fn bind(engine: &mut Engine, exit: &Exit, target: u64) -> u64 {
     let Some((region, instruction)) =
-        engine.regions.claim(exit.pc).and_then(|region| Some(region).zip(region.decode(exit.pc)))
+        engine.regions.holding(exit.pc).and_then(|region| Some(region).zip(region.decode(exit.pc)))
     else {
         // Another thread has just remapped the code.
         return engine.plain(exit.pc, 0).unwrap_or(exit.pc);

@@ -6,6 +6,8 @@ use iced_x86::{Decoder, DecoderOptions, Instruction};
 
 use crate::sys;
 
+const LONGEST_INSTRUCTION: u64 = 15;
+
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub(crate) struct Region {
     pub start: u64,
@@ -27,7 +29,8 @@ impl Region {
             return None;
         }
         // SAFETY: a stable region is readable and does not change.
-        let bytes = unsafe { core::slice::from_raw_parts(pc as *const u8, (self.end - pc).min(15) as usize) };
+        let bytes =
+            unsafe { core::slice::from_raw_parts(pc as *const u8, (self.end - pc).min(LONGEST_INSTRUCTION) as usize) };
         Some(Decoder::with_ip(64, bytes, pc, DecoderOptions::NONE).decode())
     }
 }
@@ -42,6 +45,10 @@ impl Regions {
         self.0.get(index)?.contains(address).then_some(index)
     }
 
+    pub(crate) fn holding(&self, address: u64) -> Option<Region> {
+        self.position(address).map(|index| self.0[index])
+    }
+
     /// The region that holds `pc`, which is about to be translated.
     pub(crate) fn claim(&mut self, pc: u64) -> Option<Region> {
         if self.position(pc).is_none() && !self.read_maps() && sys::peek::<u8>(pc).is_some() {
@@ -49,7 +56,12 @@ impl Regions {
         }
         let index = self.position(pc)?;
         self.0[index].used = true;
-        Some(self.0[index])
+        let region = self.0[index];
+        // An instruction may lie across two mappings, as when the program has made one page of its code writable.
+        if region.end - pc < LONGEST_INSTRUCTION && self.position(region.end).is_some() {
+            return Some(Region { start: pc, end: pc + LONGEST_INSTRUCTION, volatile: true, used: true });
+        }
+        Some(region)
     }
 
     /// The range must be free. Volatile neighbours merge, as an instruction may lie across them.

@@ -101,7 +101,7 @@ pub fn peek<T: Plain>(address: u64) -> Option<T> {
 }
 
 /// Writes where the guest asked us to.
-pub(crate) fn poke<T: Plain>(address: u64, value: T) -> Option<()> {
+pub fn poke<T: Plain>(address: u64, value: T) -> Option<()> {
     // SAFETY: the kernel would have made the same write.
     (unsafe { heapwarden_copy(address, &raw const value as u64, size_of::<T>()) } == 0).then_some(())
 }

@@ -1,10 +1,12 @@
 //! Checking the buffers of system calls, and noting what the kernel has initialised.
 
 mod effects;
+mod limits;
 mod table;
 
 pub use effects::{Effect, effects};
 use heapwarden_translator::{Registers, SystemCall, sys};
+pub use limits::adjust;
 
 use crate::report::{self, Blame, Gap};
 use crate::{access, blocks, settings, shadow};

@@ -181,6 +181,7 @@ models! {
     147 sched_get_priority_min 1 []
     149 mlock 2 []
     150 munlock 2 []
+    151 mlockall 1 []
     157 prctl 1 [Opaque(1)]
     158 arch_prctl 1 [Opaque(1)]
     160 setrlimit 2 [Reads(1, 16)]

@@ -69,7 +69,10 @@ fn condition(operands: &Operands) -> Taint {
 }
 
 fn misuse(operands: &Operands, info: &InstructionInfo) -> Option<(Use, Taint)> {
-    let registers = info.used_memory().iter().flat_map(|memory| [memory.base(), memory.index()]);
+    // A count or a mask of zero leaves the address unused.
+    let certain =
+        info.used_memory().iter().filter(|memory| !matches!(memory.access(), OpAccess::CondRead | OpAccess::CondWrite));
+    let registers = certain.flat_map(|memory| [memory.base(), memory.index()]);
     let address = registers.map(|register| (Use::Address, operands.register(register))).find(|(_, taint)| taint.any());
     let decision = match operands.instruction.flow_control() {
         FlowControl::ConditionalBranch => condition(operands),
