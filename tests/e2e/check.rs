@@ -51,7 +51,7 @@ fn uninit_off_still_checks_bounds() {
 fn a_block_that_has_left_the_quarantine_is_reused() {
     let case = "read_after_the_size_was_allocated_again";
     assert!(run_case("check", "cases/bugs.cpp", case).only(Kind::UseAfterFree).stacks.freed.len() > 1);
-    let report = run_case("check --quarantine 0", "cases/bugs.cpp", case).report();
+    let report = run_case("check --quarantine 1", "cases/bugs.cpp", case).report();
     assert!(report.findings.iter().all(|finding| finding.stacks.freed.is_empty()));
 }
 
