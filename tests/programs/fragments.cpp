@@ -16,7 +16,7 @@ struct Record {
     size_t index, changes, check[4];
 };
 
-static std::vector<Record *> survivors;
+static auto &survivors = *new std::vector<Record *>;
 
 static void fragment(size_t seed) {
     std::mt19937 random(seed);

@@ -26,7 +26,7 @@ static double now() { return double(clock()) / CLOCKS_PER_SEC; }
 
 template <int number> OPAQUE static char *allocate(size_t size) { return hide((char *)calloc(1, size)); }
 
-static Site sites[24];
+static auto &sites = *new std::vector<Site>(24);
 
 template <int... number> static void fill(std::mt19937 &random, std::integer_sequence<int, number...>) {
     char *(*allocators[])(size_t) = {allocate<number>...};

@@ -274,7 +274,8 @@ impl Aging {
                 if allowance == 0 || self.watches.count() >= most {
                     break;
                 }
-                let ready = watches::is_due(span, round) && !HEAP.is_filling(span) && live_bytes(span) > 0;
+                let settled = !HEAP.is_filling(span) || HEAP.clock.get().saturating_sub(span.filled_at.get()) > seal_after();
+let ready = watches::is_due(span, round) && settled && live_bytes(span) > 0;
                 let Some(group) = ready.then(|| self.group_of(span)).flatten() else { continue };
                 if group.suspect == suspects && group.watched < most / 2 {
                     group.watched += 1;
