@@ -119,6 +119,24 @@ CASE(a_payload_is_tested_before_a_tag_that_is_set) {
 }
 
 // uninitialized: check
+CASE(fresh_value_waits_in_a_local) {
+    int *p = hide(new int[2]); // allocated
+    volatile int local = p[0];
+    for (int i = 0; i < 5; i++) ((volatile int *)p)[1] = i;
+    decide(local); // at
+    delete[] p;
+}
+
+// uninitialized: check
+CASE(fresh_value_passes_through_a_global) {
+    static volatile int global;
+    int *p = hide(new int); // allocated
+    global = *p;
+    decide(global); // at
+    delete p;
+}
+
+// uninitialized: check
 CASE(fresh_floating_point_number) {
     double *p = hide(new double); // allocated
     if (*p * 2 > 7) puts("rare"); // at

@@ -8,6 +8,7 @@
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/rseq.h>
 #include <sys/socket.h>
 #include <sys/time.h>
 #include <unistd.h>
@@ -17,6 +18,7 @@
 #include <cerrno>
 #include <cstdint>
 #include <thread>
+#include <vector>
 
 #include "case.h"
 
@@ -214,4 +216,39 @@ CASE(the_address_space_is_limited_midway) {
     REQUIRE(setrlimit(RLIMIT_AS, &wanted) == 0 && getrlimit(RLIMIT_AS, &seen) == 0 && seen.rlim_cur == wanted.rlim_cur);
     free(hide(memset(hide(malloc(8 << 20)), 1, 8 << 20)));
     REQUIRE(!hide(malloc(1ul << 33)));
+}
+
+CASE(a_field_copied_through_rbp_is_set_through_another_pointer) {
+    long *from = fresh<long>(), *to = fresh<long>();
+    asm volatile("mov %%rbp, %%r8; mov %1, %%rbp; mov (%0), %%rax; mov %%rax, (%%rbp); movq $1, (%1);"
+                 "cmpq $1, (%%rbp); je 1f; ud2; 1: mov %%r8, %%rbp"
+                 : : "D"(from), "S"(to) : "rax", "r8", "cc", "memory");
+    free(from), free(to);
+}
+
+// The loop between the load and the store makes it likely that the thread is preempted there.
+OPAQUE static bool add_one_on(int cpu, long *counter) {
+    asm goto(".pushsection .data.rel.ro, \"aw\"; .balign 32; 3: .long 0, 0; .quad 1f, 2f - 1f, 4f; .popsection;"
+             "lea 3b(%%rip), %%rax; mov %%rax, %%fs:8(%0);"
+             "1: cmp %1, %%fs:4(%0); jne 4f; mov (%2), %%rax; mov $500, %%ecx; 5: dec %%ecx; jnz 5b;"
+             "inc %%rax; mov %%rax, (%2);"
+             "2: jmp 6f; .long 0x53053053; 4: jmp %l3; 6:"
+             : : "r"(__rseq_offset), "r"(cpu), "r"(counter) : "rax", "rcx", "cc", "memory" : aborted);
+    return true;
+aborted:
+    return false;
+}
+
+CASE(restartable_sequences_lose_no_update) {
+    if (__rseq_size == 0) exit(77);
+    std::vector<long> counters(CPU_SETSIZE);
+    std::vector<std::thread> threads;
+    for (int i = 0; i < 8; i++)
+        threads.emplace_back([&] {
+            for (int done = 0, cpu; done < 100000;) cpu = sched_getcpu(), done += add_one_on(cpu, &counters.at(cpu));
+        });
+    for (auto &thread : threads) thread.join();
+    long total = 0;
+    for (long counter : counters) total += counter;
+    REQUIRE(total == 800000);
 }

@@ -138,6 +138,19 @@ impl Site {
         self.leave(out);
     }
 
+    /// Goes to the translation of `pc` in `context`, unless the address is in the heap or outside it as expected.
+    pub fn expect_in_heap(self, out: &mut Emitter, expected: bool, pc: u64, context: Context) {
+        let (_, mut goes_on) = self.enter(out);
+        if expected {
+            let foreign = core::mem::replace(&mut goes_on, out.jump_forward(None));
+            out.bind(foreign);
+        }
+        self.leave(out);
+        out.jump_to_guest(None, pc, context);
+        out.bind(goes_on);
+        self.leave(out);
+    }
+
     /// A stub for first stores to fresh memory. Returns its address; other cases go to `next`.
     pub fn initialising_stub(self, out: &mut Emitter, next: &Exit) -> u64 {
         let start;

@@ -83,7 +83,8 @@ impl Trace {
                 (false, false) => {}
             }
         }
-        let effect = if self.state.is_empty() { Effect::default() } else { self.follow_taint(out, step, info) };
+        let effect =
+            if self.state.is_empty() { Effect::default() } else { self.follow_taint(out, step, info, operand) };
         if effect.needs_values {
             return;
         }
@@ -108,12 +109,31 @@ impl Trace {
         self.forget_changed(instruction, info);
     }
 
-    fn follow_taint(&mut self, out: &mut Emitter, step: &Step, info: &InstructionInfo) -> Effect {
+    fn follow_taint(
+        &mut self,
+        out: &mut Emitter,
+        step: &Step,
+        info: &InstructionInfo,
+        operand: Option<Operand>,
+    ) -> Effect {
         let (pc, before) = (step.instruction.ip(), self.state);
         if step.instruction.code() == Code::Syscall {
             call_host(out, pc, number(&before), Event::SyscallArguments);
         }
-        let effect = taint::advance(&mut self.state, step.instruction, info, &|| step.flags_live_after());
+        // A store to the heap cannot change a tainted slot. Any other may, and goes on without them.
+        let in_heap = operand.filter(|operand| {
+            operand.writes && operand.mem.base != Some(RBP) && before.has_slots() && settings::copies_carry_taint()
+        });
+        if let Some(Operand { mem, size, .. }) = in_heap {
+            let (site, otherwise) =
+                (Site { mem, size, flags_live: step.flags_live() }, number(&before.without_slots()));
+            site.expect_in_heap(out, true, pc, otherwise);
+            if before.iter().any(|(place, _)| matches!(place, Place::Stack(RBP, _))) {
+                Site { mem: Mem::at(RBP, 0), ..site }.expect_in_heap(out, false, pc, otherwise);
+            }
+        }
+        let effect =
+            taint::advance(&mut self.state, step.instruction, info, in_heap.is_some(), &|| step.flags_live_after());
         if effect.needs_values {
             call_host(out, pc, number(&before), Event::Comparison);
             self.state = State::default();

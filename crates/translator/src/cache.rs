@@ -150,6 +150,15 @@ impl Emitter {
         self.constants.here() - 8
     }
 
+    /// Sets aside `size` bytes, aligned to that many.
+    pub(crate) fn zeroed_literals(&mut self, size: u64) -> u64 {
+        let start = self.constants.here().next_multiple_of(size);
+        while self.constants.here() < start + size {
+            self.literal(0);
+        }
+        start
+    }
+
     /// An exit to [`crate::Tool::on_exit`]. Every register must hold the guest's value when it is taken.
     pub fn new_exit(&mut self, pc: u64, context: Context, data: u32) -> &'static Exit {
         self.exit_for(Reason::Tool, pc, context, data)

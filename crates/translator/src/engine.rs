@@ -12,11 +12,12 @@ use crate::branches::carried_hash;
 use crate::cache::{CACHE_BYTES, Emitter, Exit, Reason, TABLE_BYTES, Table, tables_end};
 use crate::marks::Marks;
 use crate::regions::{Region, Regions};
+use crate::rseq::Sequence;
 use crate::switch::Switch;
 use crate::sys::{self, Lock};
 use crate::thread::Threads;
 use crate::tool::{Context, Tool};
-use crate::{imports, signals, switch, syscalls, trace};
+use crate::{imports, signals, switch, trace};
 
 pub(crate) struct Shared {
     pub tool: &'static dyn Tool,
@@ -71,14 +72,23 @@ pub unsafe fn install(tool: &'static dyn Tool, gs_base: u64) -> Result<(), &'sta
     sys::prefer_huge_pages(tables_end(gs_base) - TABLE_BYTES / 2, TABLE_BYTES / 2);
     let misses = Table::ALL.map(|table| out.exit_for(Reason::Miss(table), 0, 0, 0).address());
     let (cache, switch) = (out.start, out.switch);
-    let (marks, threads, careful_chains, bindings, decoded) = Default::default();
-    let engine =
-        Engine { out, blocks: Blocks::new(), marks, regions, threads, misses, careful_chains, bindings, decoded };
+    let (marks, threads, careful_chains, bindings, sequences, decoded) = Default::default();
+    let engine = Engine {
+        out,
+        blocks: Blocks::new(),
+        marks,
+        regions,
+        threads,
+        misses,
+        careful_chains,
+        bindings,
+        sequences,
+        decoded,
+    };
     let shared = Shared { tool, gs_base, cache, switch, engine: Lock::new(engine) };
     SHARED.store(Box::leak(Box::new(shared)), Ordering::Release);
     exclusive(Engine::clear_tables);
     signals::take_over_handlers();
-    syscalls::give_up_rseq();
     Ok(())
 }
 
@@ -94,6 +104,7 @@ pub struct Engine {
     careful_chains: BTreeSet<usize>,
     /// The guards of calls that go straight into another mapping.
     pub(crate) bindings: Vec<u64>,
+    pub(crate) sequences: Vec<Sequence>,
     /// A buffer for the trace being translated.
     pub(crate) decoded: Vec<Instruction>,
 }
@@ -221,6 +232,7 @@ impl Engine {
     /// Drops the translations of a range. A thread leaves them at its next return or indirect branch.
     pub fn forget(&mut self, start: u64, end: u64) {
         self.blocks.remove(start, end);
+        self.sequences.retain(|sequence| !(start..end).contains(&sequence.start));
         self.bindings.drain(..).for_each(imports::unbind);
         self.clear_tables();
     }

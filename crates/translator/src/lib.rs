@@ -22,6 +22,7 @@ mod liveness;
 mod marks;
 mod regions;
 mod relocate;
+mod rseq;
 mod signal_frame;
 mod signals;
 mod spawn;

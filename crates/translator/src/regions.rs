@@ -51,7 +51,7 @@ impl Regions {
 
     /// The region that holds `pc`, which is about to be translated.
     pub(crate) fn claim(&mut self, pc: u64) -> Option<Region> {
-        if self.position(pc).is_none() && !self.read_maps() && sys::peek::<u8>(pc).is_some() {
+        if self.position(pc).is_none() && !self.read_maps() && sys::is_readable(pc) {
             self.add(pc & !(sys::PAGE - 1), (pc | (sys::PAGE - 1)) + 1, true);
         }
         let index = self.position(pc)?;

@@ -12,7 +12,7 @@ use crate::engine::{exclusive, owns, shared};
 use crate::marks::State;
 use crate::signal_frame::{Frame, Machine, SignalInfo};
 use crate::thread::{Thread, Word};
-use crate::{dispatch, sys, syscalls};
+use crate::{dispatch, rseq, sys, syscalls};
 
 const SIGILL: u64 = 4;
 const SIGTRAP: u64 = 5;
@@ -270,6 +270,7 @@ pub(crate) fn return_from_handler(thread: &mut Thread) {
     let machine = unsafe { &mut *(thread.registers.general[RSP as usize] as *mut Machine) };
     _ = thread.guest_signal_stack.replace(machine.stack, *machine.register(RSP));
     machine.stack = thread.signal_stack();
+    rseq::interrupt();
     machine.pc = dispatch::locate(thread, machine.pc, 0);
     // SAFETY: the kernel loads every register from the frame.
     unsafe { asm!("mov rsp, {}", "syscall", in(reg) machine, in("rax") 15, options(noreturn)) }

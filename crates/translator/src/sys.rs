@@ -89,6 +89,13 @@ impl Plain for u32 {}
 impl Plain for u64 {}
 impl<T: Plain, const N: usize> Plain for [T; N] {}
 
+/// Asks the kernel, for places where a fault would be fatal: a signal handler, or a thread that blocks SIGSEGV.
+pub fn is_readable(address: u64) -> bool {
+    const EINVAL: i64 = -22;
+    // SAFETY: rt_sigprocmask reads the set before it refuses the operation.
+    address >= PAGE && unsafe { syscall(14, [u64::MAX, address & !7, 0, 8]) } == EINVAL
+}
+
 /// Reads through a pointer of the guest's, which may be bad.
 pub fn peek<T: Plain>(address: u64) -> Option<T> {
     // Null is common, and a fault is fatal in a thread that blocks SIGSEGV.

@@ -1,6 +1,6 @@
 //! The guest's system calls, which the host makes on its behalf.
 
-use core::arch::{asm, global_asm};
+use core::arch::global_asm;
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use crate::asm::{RAX, RCX, RSP};
@@ -8,7 +8,7 @@ use crate::cache::Exit;
 use crate::engine::{exclusive, shared};
 use crate::thread::Thread;
 use crate::tool::SystemCall;
-use crate::{dispatch, signals, spawn, sys};
+use crate::{dispatch, rseq, signals, spawn, sys};
 
 const MMAP: u64 = 9;
 const MPROTECT: u64 = 10;
@@ -105,8 +105,9 @@ fn make(thread: &mut Thread, call: &SystemCall, exit: &Exit) -> i64 {
             spawn::exit(thread, call.arguments[0]);
             RESTART
         }
-        // Callers fall back on clone. The kernel could not restart a sequence that runs from the cache.
-        CLONE3 | RSEQ => ENOSYS,
+        // Callers fall back on clone.
+        CLONE3 => ENOSYS,
+        RSEQ if !rseq::is_supported(call) => ENOSYS,
         ARCH_PRCTL if call.arguments[0] == ARCH_SET_GS => {
             shared().tool.lost_track("a request for the gs base, which is refused");
             -1
@@ -153,21 +154,4 @@ fn change_mappings(call: &SystemCall) -> i64 {
         }
         result
     })
-}
-
-/// Undoes the C library's registration, after which it and the program use their fallbacks.
-pub(crate) fn give_up_rseq() {
-    const UNREGISTER: u64 = 1;
-    const SIGNATURE: u64 = 0x5305_3053;
-    const REGISTRATION_FAILED: i32 = -2;
-    let (offset, thread_pointer): (*const u64, u64);
-    // SAFETY: reads a weak symbol's address, and the C library's own record for this thread if it has one.
-    unsafe {
-        asm!(".weak __rseq_offset", "mov {}, [rip + __rseq_offset@GOTPCREL]", "mov {}, fs:[0]",
-            out(reg) offset, out(reg) thread_pointer, options(nostack, readonly));
-        let Some(area) = offset.as_ref().map(|&offset| thread_pointer.wrapping_add(offset)) else { return };
-        if sys::syscall(RSEQ, [area, 32, UNREGISTER, SIGNATURE]) == 0 {
-            ((area + 4) as *mut i32).write(REGISTRATION_FAILED);
-        }
-    }
 }

@@ -171,7 +171,8 @@ impl<'a> Builder<'a> {
     fn instruction(&mut self, step: &Step, bytes: &[u8]) -> bool {
         let instruction = step.instruction;
         if instruction.flow_control() == FlowControl::Next {
-            self.copy(instruction, bytes);
+            self.notice_sequence(instruction);
+            self.within_sequence(instruction, |builder| builder.copy(instruction, bytes));
             return true;
         }
         let (context, target) = (self.context_now(), instruction.near_branch_target());

@@ -39,12 +39,7 @@ pub fn check(call: &SystemCall, result: Option<i64>, registers: &Registers) {
 
 /// Whatever the argument leads to may have been written.
 fn unknown(argument: u64) {
-    // A fault would be fatal in a thread that blocks SIGSEGV, so the kernel is asked whether the page is there.
-    let mut resident = 0u8;
-    // SAFETY: mincore writes one byte for one page.
-    let mapped = argument >= sys::PAGE
-        && unsafe { sys::syscall(27, [argument & !(sys::PAGE - 1), 1, &raw mut resident as u64]) } == 0;
-    let words = if mapped && resident & 1 != 0 { NESTED_WORDS.min((sys::PAGE - argument % sys::PAGE) / 8) } else { 0 };
+    let words = if sys::is_readable(argument) { NESTED_WORDS.min((sys::PAGE - argument % sys::PAGE) / 8) } else { 0 };
     let nested = (0..words).map_while(|index| sys::peek::<u64>(argument + 8 * index));
     for address in nested.chain([argument]).filter(|&address| shadow::in_heap(address)) {
         blocks::define_rest(address);

@@ -5,7 +5,7 @@ use heapwarden_translator::iced_x86::{Instruction, OpKind, Register};
 
 use heapwarden_translator::sys;
 
-use super::state::{Place, State, Taint};
+use super::state::{GLOBALS, Place, State, Taint};
 
 pub fn low_bits(count: u32) -> u64 {
     u64::MAX.checked_shr(64 - count.min(64)).unwrap_or(0)
@@ -95,7 +95,10 @@ impl Operands<'_> {
         taint.map(|mask| mask >> high_byte_shift(register) & low_bits(8 * register.size() as u32))
     }
 
-    fn slot(&self) -> Option<(Reg, i32)> {
+    pub fn slot(&self) -> Option<(Reg, i32)> {
+        if self.instruction.is_ip_rel_memory_operand() {
+            return Some((GLOBALS, self.instruction.ip_rel_memory_address() as i32));
+        }
         match Mem::of(self.instruction)? {
             Mem { segment: 0, base: Some(base @ (RSP | RBP)), index: None, displacement, .. } => {
                 Some((base, displacement))
@@ -184,11 +187,14 @@ impl Operands<'_> {
             .set(Place::General(number), bits.map(|mask| (mask & own) << shift).with(old, |new, old| new | old & kept));
     }
 
-    /// The instruction writes its explicit memory operand. Another pointer may lead to any stack slot.
+    /// The instruction writes its explicit memory operand. Another pointer may lead to any slot, and `rbp` may be one.
     pub fn forget_overwritten_slots(&mut self) {
         let slot = self.slot();
-        self.after.retain(|place, _| match place {
-            Place::Stack(base, _) => slot.is_some_and(|slot| slot.0 == base),
+        self.after.retain(|place, _| match (place, slot) {
+            (Place::Stack(base, _), Some((written, _))) => {
+                base == written || written == GLOBALS || (base, written) == (GLOBALS, RSP)
+            }
+            (Place::Stack(..), None) => false,
             _ => true,
         });
         if let Some((base, offset)) = slot {

@@ -11,7 +11,9 @@ use super::state::{Place, State, Taint};
 use super::vector;
 
 /// Tracking runs out this many branches after the load.
-const MAX_AGE: u8 = 12;
+const MAX_AGE: u8 = 32;
+/// Or this many after the value has been stored in the heap: what is left in registers is then mostly dead.
+const AGE_AFTER_COPY: u8 = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Use {
@@ -32,11 +34,12 @@ fn writes(access: OpAccess) -> bool {
     matches!(access, OpAccess::Write | OpAccess::CondWrite | OpAccess::ReadWrite | OpAccess::ReadCondWrite)
 }
 
-/// Moves `state` past the instruction.
+/// Moves `state` past the instruction. `in_heap` says that its memory operand is known to be there.
 pub fn advance(
     state: &mut State,
     instruction: &Instruction,
     info: &InstructionInfo,
+    in_heap: bool,
     flags_used: &dyn Fn() -> bool,
 ) -> Effect {
     let mut operands = Operands { instruction, before: *state, after: *state, stored: Taint::default() };
@@ -45,7 +48,7 @@ pub fn advance(
         operands.before.retain(|place, taint| taint.origin != reported.origin || place == Place::Judged);
         operands.after = operands.before;
     }
-    forget_written(&mut operands, info);
+    forget_written(&mut operands, info, in_heap);
     if !vector::apply(&mut operands) {
         apply(&mut operands);
     }
@@ -57,6 +60,9 @@ pub fn advance(
         }
     }
     *state = operands.after;
+    if operands.stored.any() && operands.slot().is_none() {
+        state.age = state.age.max(MAX_AGE - AGE_AFTER_COPY);
+    }
     pass_branch(state, instruction);
     Effect { stored: operands.stored.mask, misuse, needs_values: false }
 }
@@ -83,7 +89,7 @@ fn misuse(operands: &Operands, info: &InstructionInfo) -> Option<(Use, Taint)> {
 }
 
 /// What an instruction without a rule does: everything that it writes becomes clean.
-fn forget_written(operands: &mut Operands, info: &InstructionInfo) {
+fn forget_written(operands: &mut Operands, info: &InstructionInfo, in_heap: bool) {
     let instruction = operands.instruction;
     let flags_change = instruction.rflags_modified() != 0;
     operands.after.retain(|place, _| match place {
@@ -92,9 +98,9 @@ fn forget_written(operands: &mut Operands, info: &InstructionInfo) {
         _ => true,
     });
     let pushes = matches!(instruction.mnemonic(), Mnemonic::Push | Mnemonic::Call);
-    if !pushes && info.used_memory().iter().any(|memory| writes(memory.access())) {
-        if instruction.is_stack_instruction() || instruction.is_string_instruction() {
-            operands.after.retain(|place, _| !matches!(place, Place::Stack(..)));
+    if !pushes && !in_heap && info.used_memory().iter().any(|memory| writes(memory.access())) {
+        if instruction.is_stack_instruction() || instruction.is_string_instruction() || instruction.has_lock_prefix() {
+            operands.after = operands.after.without_slots();
         }
         operands.forget_overwritten_slots();
     }

@@ -4,6 +4,8 @@ use heapwarden_translator::asm::Reg;
 
 /// How many loads can be told apart. Each has a thread-local word for its address.
 pub const ORIGINS: u8 = 4;
+/// In place of a base register, for the low half of a fixed address.
+pub const GLOBALS: Reg = 16;
 const CAPACITY: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
@@ -12,7 +14,7 @@ pub enum Place {
     General(Reg),
     /// The mask has a bit for each byte, here and in the next two.
     Vector(u8),
-    /// Up to 64 bytes from `rsp` or `rbp` plus an offset.
+    /// Up to 64 bytes from `rsp`, `rbp` or [`GLOBALS`], plus an offset.
     Stack(Reg, i32),
     /// The next instruction's memory operand, which has been checked already. Present even with an empty mask.
     Loaded,
@@ -56,6 +58,15 @@ pub struct State {
 impl State {
     pub fn is_empty(&self) -> bool {
         self.entries[0].is_none()
+    }
+
+    pub fn has_slots(&self) -> bool {
+        self.iter().any(|(place, _)| matches!(place, Place::Stack(..)))
+    }
+
+    pub fn without_slots(mut self) -> Self {
+        self.retain(|place, _| !matches!(place, Place::Stack(..)));
+        self
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Place, Taint)> + use<> {
