@@ -76,7 +76,7 @@ pub struct Heap {
     /// The fewest bytes between a block's end and its slot's.
     padding: Usize,
     seal_after: U32,
-    /// Milliseconds of CPU time, as last set by the owner.
+    /// Milliseconds of CPU time, as last set by the owner. It wraps around: see [`Self::time_since`].
     pub clock: U32,
     /// Raised by each fork. Spans of earlier generations hold inherited blocks, and take no new ones.
     generation: U16,
@@ -150,6 +150,10 @@ impl Heap {
 
     pub fn extent(&self) -> Range<usize> {
         self.regions[0].base.get()..self.regions[0].base.get() + EXTENT
+    }
+
+    pub fn time_since(&self, earlier: u32) -> u32 {
+        span::elapsed(earlier, self.clock.get())
     }
 
     pub fn is_lean(&self) -> bool {

@@ -199,7 +199,8 @@ impl Local {
     fn release_run<const LEAN: bool>(&mut self, end: usize, heap: &Heap, observer: &impl Observer) {
         let arena = heap.span(self.entry(self.oldest).span).arena.get();
         let mut pools = heap.lock_arena(arena);
-        let (ring, mask, spans, freed_at) = (self.ring, self.ring_mask, heap.spans.as_ptr(), heap.clock.get() + 1);
+        let (ring, mask, spans, freed_at) =
+            (self.ring, self.ring_mask, heap.spans.as_ptr(), heap.clock.get().wrapping_add(1));
         let (mut position, mut bytes, checked) = (self.oldest, 0, heap.checked.get());
         while position < end {
             // SAFETY: the mask keeps the position within the ring. A quarantined block keeps its span, and so its slot

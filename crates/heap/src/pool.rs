@@ -90,7 +90,7 @@ impl Pool {
     fn seals(&self, heap: &Heap, span: &Span) -> bool {
         let allowance = SEALED_ALLOWANCE / PAGE + self.pages as usize / 8;
         usize::from(span.group()) > class::LARGE
-            && heap.clock.get().saturating_sub(span.born.get()) > heap.seal_after.get()
+            && heap.time_since(span.born.get()) > heap.seal_after.get()
             && self.listed_pages as usize <= allowance
     }
 }

@@ -102,7 +102,7 @@ impl Span {
     /// One more than the time from its last filling to its last free; zero if it has had no free.
     pub fn life_bound(&self) -> u32 {
         let freed_at = self.freed_at.get();
-        freed_at.saturating_sub(self.filled_at.get()).max(freed_at.min(1))
+        if freed_at == 0 { 0 } else { elapsed(self.filled_at.get(), freed_at).max(1) }
     }
 
     /// Zero unless the span is small.
@@ -146,6 +146,12 @@ impl Span {
         self.dirty_start.set(range.start);
         self.dirty_end.set(range.end);
     }
+}
+
+/// Zero if `to` is the earlier. On a clock that wraps, so is a time of over 24 days; nothing but statistics and the
+/// choice of spans depends on it.
+pub(crate) fn elapsed(from: u32, to: u32) -> u32 {
+    (to.wrapping_sub(from) as i32).max(0) as u32
 }
 
 /// Spans linked by id, newest first.

@@ -27,7 +27,7 @@ pub struct Record {
     spacing: u64,
     /// One more than the longest life of a freed block; zero if none was freed.
     life_bound: u32,
-    life_bound_since: u32,
+    life_bound_since: u64,
 }
 
 impl Record {
@@ -53,7 +53,7 @@ impl Record {
         self.points[self.length] = point;
         self.length += 1;
         if longest_life > self.longest_life() {
-            (self.life_bound, self.life_bound_since) = (longest_life.unwrap_or(0) + 1, point.time as u32);
+            (self.life_bound, self.life_bound_since) = (longest_life.unwrap_or(0) + 1, point.time);
         }
     }
 
@@ -67,11 +67,11 @@ impl Record {
 
     /// `oldest` is the age of the group's oldest block. A maximum lifetime is trusted once it has held for `settle`.
     pub fn suspect(&self, oldest: u32, settle: u32) -> Option<Pattern> {
-        let now = self.history().last()?.time as u32;
+        let now = self.history().last()?.time;
         match self.longest_life() {
             None => (self.growth_bytes_per_second() > 0).then_some(Pattern::AlwaysLeaks),
             Some(life) => {
-                let stable = now - self.life_bound_since >= settle;
+                let stable = now - self.life_bound_since >= settle.into();
                 (stable && oldest > life.saturating_mul(2).max(settle)).then_some(Pattern::SometimesLeaks)
             }
         }

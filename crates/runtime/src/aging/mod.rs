@@ -128,7 +128,7 @@ fn do_due_work() {
 /// Returns the CPU time in microseconds.
 fn advance_clock() -> u64 {
     let now = time::cpu_micros();
-    HEAP.clock.set(HEAP.clock.get().max((now / 1000) as u32));
+    HEAP.clock.set((now / 1000) as u32);
     now
 }
 
@@ -151,10 +151,14 @@ pub fn on_request() {
 /// The child's clock starts again, and it answers only for its own blocks.
 pub fn after_fork() {
     let mut aging = AGING.lock();
+    compaction::after_fork();
     aging.watches.drop_all();
-    let used = aging.groups.as_slice().len();
-    // SAFETY: all zero is a new group, and the lock is held.
-    unsafe { aging.groups.as_ptr().write_bytes(0, used) };
+    let states = aging.groups.as_slice().as_ptr_range();
+    if !states.is_empty() {
+        // SAFETY: all zero is a new group, and the lock is held.
+        let _ =
+            unsafe { heapwarden_sys::memory::advise(states.start as usize..states.end as usize, libc::MADV_DONTNEED) };
+    }
     (aging.next_round, aging.observed_at, aging.cost) = (Budget::usual_interval(u64::from(stale_after()) * 1000), 0, 0);
 }
 
@@ -173,9 +177,7 @@ pub fn before_free(block: &Block) {
     if block.span.is(SpanKind::Large)
         && let Some(group) = group_of(block.span).map(|group| HEAP.group(group))
     {
-        group
-            .longest_life
-            .set(group.longest_life.get().max(1 + HEAP.clock.get().saturating_sub(block.span.born.get())));
+        group.longest_life.set(group.longest_life.get().max(1 + HEAP.time_since(block.span.born.get())));
     }
     if watches::is_watched(block.span) {
         AGING.lock().count_late_free(block);
@@ -213,8 +215,8 @@ impl Aging {
     /// Clears the spans that have been touched.
     fn observe(&mut self) {
         self.observed_at = advance_clock();
-        let Self { watches, groups, round, .. } = self;
-        watches.observe(HEAP.clock.get(), |span| {
+        let Self { watches, groups, round, observed_at, .. } = self;
+        watches.observe(*observed_at / 1000, |span| {
             // SAFETY: the lock is held, and no other reference to the state exists.
             let group = group_of(span)
                 .filter(|&id| usize::from(id) < groups.as_slice().len())
@@ -229,7 +231,7 @@ impl Aging {
 
     /// Updates each group's statistics, and from them whether it is a suspect.
     fn survey(&mut self) {
-        let now = HEAP.clock.get();
+        let now = self.observed_at / 1000;
         for span in HEAP.spans().filter(|span| span.is(SpanKind::Large)) {
             let site = HEAP.block(span, 0).tag.site();
             if site != 0 && sites::get(site).held.load(core::sync::atomic::Ordering::Relaxed) >= LARGE_SITE_BYTES {
@@ -238,7 +240,7 @@ impl Aging {
         }
         self.groups.grow(HEAP.group_count());
         for (id, group) in (0..).zip(self.groups()).skip(class::LARGE + 1) {
-            group.now = Point { time: now.into(), live_bytes: 0, idle_bytes: 0 };
+            group.now = Point { time: now, live_bytes: 0, idle_bytes: 0 };
             (group.oldest, group.life_bound) = (0, HEAP.group(id).longest_life.get());
             group.busy_rounds = group.busy_rounds.saturating_add(u8::from(core::mem::take(&mut group.watched) > 0));
         }
@@ -249,7 +251,7 @@ impl Aging {
             group.now.live_bytes += bytes;
             group.life_bound = group.life_bound.max(span.life_bound());
             if bytes > 0 && !HEAP.is_filling(span) {
-                group.oldest = group.oldest.max(now.saturating_sub(span.filled_at.get()));
+                group.oldest = group.oldest.max(HEAP.time_since(span.filled_at.get()));
             }
             if let Some(idle) = idle {
                 (group.watched, group.busy_rounds) = (group.watched + 1, 0);
@@ -274,8 +276,8 @@ impl Aging {
                 if allowance == 0 || self.watches.count() >= most {
                     break;
                 }
-                let settled = !HEAP.is_filling(span) || HEAP.clock.get().saturating_sub(span.filled_at.get()) > seal_after();
-let ready = watches::is_due(span, round) && settled && live_bytes(span) > 0;
+                let settled = !HEAP.is_filling(span) || HEAP.time_since(span.filled_at.get()) > seal_after();
+                let ready = watches::is_due(span, round) && settled && live_bytes(span) > 0;
                 let Some(group) = ready.then(|| self.group_of(span)).flatten() else { continue };
                 if group.suspect == suspects && group.watched < most / 2 {
                     group.watched += 1;
@@ -284,7 +286,7 @@ let ready = watches::is_due(span, round) && settled && live_bytes(span) > 0;
                 }
             }
         }
-        self.watches.start_new_ones(|| (advance_clock() / 1000) as u32 + 1);
+        self.watches.start_new_ones(|| advance_clock() / 1000 + 1);
     }
 
     fn sample_last_uses(&mut self) {

@@ -116,7 +116,7 @@ pub fn send_statistics() {
     let statistics = AgingStatistics {
         suspected: suspects.count() as u64,
         cleared: cleared as u64,
-        cpu_millis: HEAP.clock.get().into(),
+        cpu_millis: heapwarden_sys::time::cpu_micros().max(aging.observed_at) / 1000,
         cost_micros: aging.cost,
         groups: (HEAP.group_count() - class::LARGE - 1) as u64,
         watched_bytes: aging.watches.watched_bytes() as u64,

@@ -35,7 +35,7 @@ struct Watch {
     span: u32,
     start: usize,
     end: usize,
-    since: u32,
+    since: u64,
     /// Proven, up to the last observation.
     idle: u32,
     /// During an observation: how much of it has been seen untouched.
@@ -140,7 +140,7 @@ impl Watches {
     }
 
     /// Clears the marks of the spans just added. `clock` is read afterwards, so that no idle time is made up.
-    pub fn start_new_ones(&mut self, clock: impl FnOnce() -> u32) {
+    pub fn start_new_ones(&mut self, clock: impl FnOnce() -> u64) {
         let mut unsupported = false;
         for watch in self.all().iter_mut().filter(|watch| watch.stage == Stage::New) {
             let _ = memory::hint(watch.range(), if watch.sequential { Hint::Sequential } else { Hint::Random });
@@ -177,7 +177,7 @@ impl Watches {
 
     /// Extends the idle time of untouched spans to `now`, and drops the others. `rest_until` gives each of those the
     /// round in which it may be watched again.
-    pub fn observe(&mut self, now: u32, mut rest_until: impl FnMut(&Span) -> u32) {
+    pub fn observe(&mut self, now: u64, mut rest_until: impl FnMut(&Span) -> u32) {
         if self.count == 0 {
             return;
         }
@@ -192,7 +192,7 @@ impl Watches {
                 return Err(RESTING | rest_until(span));
             }
             let was_stale = watch.idle >= stale_after();
-            watch.idle = now.saturating_sub(watch.since);
+            watch.idle = now.saturating_sub(watch.since).min(u32::MAX.into()) as u32;
             if !was_stale && watch.idle >= stale_after() {
                 HEAP.divert_frees(span, true);
             }

@@ -44,7 +44,7 @@ pub fn collect(last: bool) {
         // Our own code touches a block only to free it. A watchpoint that has run out has missed the last use.
         let freed = sample.watchpoint.hits().any(|hit| modules::own_range().contains(&hit.after_instruction));
         let spoilt = freed || sample.watchpoint.hits().count() >= MOST_HITS;
-        let ripe = u64::from(HEAP.clock.get().saturating_sub(sample.set_at)) >= boot::options().stale_after_millis;
+        let ripe = u64::from(HEAP.time_since(sample.set_at)) >= boot::options().stale_after_millis;
         if let Some(hit) = sample.watchpoint.hits().last().filter(|_| ripe && !spoilt) {
             sites::get(sample.site).guard.last_use.set(sites::intern(hit.frames().as_stack()));
         }

@@ -9,12 +9,13 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use heapwarden_heap::{Block, Damage, DamageKind, Flag, Side, SpanKind, Tag, U8, U16, U32, Usize};
 use heapwarden_policy::random::Random;
-use heapwarden_protocol::{Features, GuardMode, Note};
+use heapwarden_protocol::{Features, Frame, GuardMode, Note};
 use heapwarden_sys::text::leading_number;
 use heapwarden_sys::{file, maps, process};
 
 use crate::alloc::Request;
 use crate::errors::Witness;
+use crate::stacks::modules;
 use crate::stacks::sites::{self, Site};
 use crate::thread::{self, Thread};
 use crate::{HEAP, boot, checker, link};
@@ -123,9 +124,15 @@ fn is_requested(id: u32, site: &Site) -> bool {
 #[inline]
 pub fn consider(thread: &mut Thread, request: &Request, tag: Tag, walked: bool, witness: &Witness) -> Option<usize> {
     let site = sites::get(tag.site());
-    let is_rare = walked && CREDIT.load(Relaxed) > 0 && site.guard.guarded.get() < RARE_BELOW.get();
+    let is_rare =
+        walked && CREDIT.load(Relaxed) > 0 && site.guard.guarded.get() < RARE_BELOW.get() && !is_libcs_own(tag.site());
     let targeted = site.guard.escalated_for.get() > 0 || is_requested(tag.site(), site);
     (thread.countdown < 0 || is_rare || targeted).then(|| guard(thread, request, tag, targeted, witness))?
+}
+
+/// Locales and the like would use up the credit of every process as it starts.
+fn is_libcs_own(site: u32) -> bool {
+    sites::frames(site).iter().take(2).all(|&frame| modules::is_in_glibc(Frame(frame)))
 }
 
 #[inline(never)]

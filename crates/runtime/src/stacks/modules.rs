@@ -36,9 +36,11 @@ pub static ADDING: Lock<()> = Lock::new(());
 static OWN: Usize = Usize::new(0);
 static OWN_END: Usize = Usize::new(0);
 static LOADER: U16 = U16::new(0);
+static LIBC: U16 = U16::new(0);
 
 unsafe extern "C" {
     fn __tls_get_addr();
+    fn gnu_get_libc_version();
 }
 
 pub fn start(window: &mut Window) {
@@ -46,6 +48,7 @@ pub fn start(window: &mut Window) {
     let own = elf::find(start as *const () as usize).expect("the loader knows this library");
     OWN.set(own.start);
     OWN_END.set(own.end);
+    LIBC.set(frame_at(gnu_get_libc_version as *const () as usize).module());
     LOADER.set(frame_at(__tls_get_addr as *const () as usize).module());
 }
 
@@ -56,6 +59,10 @@ pub fn own_range() -> Range<usize> {
 
 pub fn is_in_loader(frame: Frame) -> bool {
     frame.module() == LOADER.get()
+}
+
+pub fn is_in_glibc(frame: Frame) -> bool {
+    [LOADER.get(), LIBC.get()].contains(&frame.module())
 }
 
 fn all() -> impl Iterator<Item = (u16, &'static Module)> {

@@ -44,7 +44,7 @@ struct Planned {
 fn is_candidate(span: &Span, settled_millis: u32) -> bool {
     span.is(SpanKind::Small)
         && span.freed_at.get() != 0
-        && HEAP.clock.get() + 1 >= span.freed_at.get().max(span.filled_at.get()).saturating_add(settled_millis)
+        && [&span.freed_at, &span.filled_at].iter().all(|time| HEAP.time_since(time.get()) >= settled_millis)
         && span.occupied_slots() * 2 <= span.touched_slots()
         && !HEAP.is_filling(span)
         && !HEAP.is_inherited(span)
@@ -72,6 +72,13 @@ pub fn consider(now: u64) {
     let cost = time::cpu_micros().saturating_sub(now);
     SPENT.set(SPENT.get() + cost);
     NEXT_CHECK.set(now + if UNDER_WAY.get() { 2 * cost } else { CHECK_MICROS.max(cost * 500) });
+}
+
+/// The child's clock starts again.
+pub fn after_fork() {
+    NEXT_CHECK.set(CHECK_MICROS);
+    SPENT.set(0);
+    UNDER_WAY.set(false);
 }
 
 /// For `malloc_trim`. Returns whether anything was done.
@@ -107,11 +114,10 @@ fn room_for_aliases() -> usize {
 
 /// glibc writes to its own blocks in a forked child before our handler can give the child pages of its own.
 fn may_merge(span: &Span) -> bool {
-    let libc = modules::frame_at(libc::pthread_key_create as *const () as usize).module();
     let caller = sites::frames(HEAP.group(span.group()).site.get()).first().map(|&frame| Frame(frame));
     usize::from(span.group()) > class::LARGE
         && span.slot_size() <= LARGEST_MERGED_SLOT
-        && caller.is_some_and(|frame| frame.module() != libc && !modules::is_in_loader(frame))
+        && caller.is_some_and(|frame| !modules::is_in_glibc(frame))
 }
 
 fn occupancy(span: &Span, page: usize) -> Occupancy {
