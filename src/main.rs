@@ -28,6 +28,9 @@ enum Command {
     /// Run a program and check every load and store, byte for byte, and every use of an uninitialised value
     #[cfg(feature = "check")]
     Check(commands::check::Args),
+    /// Run a program behind a model of HeapMon's or Pesticide's hardware, and estimate what that would cost
+    #[cfg(feature = "check")]
+    Model(commands::model::Args),
     /// Ask a running program what it is leaking now
     Leaks(commands::leaks::Args),
     /// Render stored reports as text, HTML, SARIF, pprof or JSON, merging several into one
@@ -52,6 +55,8 @@ fn main() {
         Command::Run(args) => commands::run::execute(args),
         #[cfg(feature = "check")]
         Command::Check(args) => commands::check::execute(args),
+        #[cfg(feature = "check")]
+        Command::Model(args) => commands::model::execute(args),
         Command::Leaks(args) => commands::leaks::execute(args),
         Command::Env(args) => commands::env::execute(args),
         Command::Report(args) => commands::report::execute(args),

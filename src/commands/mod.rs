@@ -7,5 +7,7 @@ pub mod doctor;
 pub mod env;
 pub mod leaks;
 pub mod manual;
+#[cfg(feature = "check")]
+pub mod model;
 pub mod report;
 pub mod run;

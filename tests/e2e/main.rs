@@ -12,6 +12,8 @@ mod harness;
 mod invisibility;
 mod job_control;
 mod leaks;
+#[cfg(feature = "check")]
+mod model;
 mod not_watched;
 mod pools;
 mod real_programs;

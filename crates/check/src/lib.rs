@@ -16,6 +16,7 @@ mod memory;
 mod modules;
 mod operand;
 mod origins;
+mod record;
 mod report;
 mod requests;
 mod settings;

@@ -9,7 +9,7 @@ use heapwarden_translator::{self as translator, TABLE_BYTES, Tool, sys};
 use crate::memory::{ARENA, ARENA_BYTES};
 use crate::report::{self, Gap};
 use crate::tool::{Bare, Checker};
-use crate::{blocks, inject, settings, shadow, stale, strings};
+use crate::{blocks, inject, record, settings, shadow, stale, strings};
 
 const DEFAULT_QUARANTINE: usize = 16 << 20;
 const STALE_TABLE: u64 = ARENA + ARENA_BYTES;
@@ -52,6 +52,7 @@ pub extern "C" fn start() {
 fn choose_tool() -> (&'static dyn Tool, Hooks) {
     match settings::option("tool") {
         Some("none") => (&Bare, Hooks::QUIET),
+        Some("record") => record::tool_and_hooks().unwrap_or((&Bare, Hooks::QUIET)),
         _ => checker_and_hooks(),
     }
 }
@@ -93,7 +94,7 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
 }
 
 fn own_ranges(visit: &mut dyn FnMut(Range<usize>)) {
-    for range in [OWN_MEMORY, translator::cache_range()] {
+    for range in [OWN_MEMORY, translator::cache_range()].into_iter().chain(record::own_ranges()) {
         visit(range.start as usize..range.end as usize);
     }
 }

@@ -46,6 +46,10 @@ impl Trace {
         free
     }
 
+    pub fn channels_in_use(&self) -> usize {
+        self.owners.iter().filter(|owner| owner.load(SeqCst) != 0).count()
+    }
+
     pub fn is_taken_by_new_image(&self, index: usize) -> bool {
         self.owners[index].load(SeqCst) == Owner::NewImage as u32
     }

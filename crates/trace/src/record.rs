@@ -1,6 +1,6 @@
 //! One event in four words.
 
-/// What a record's three operands are. Code addresses are the protocol's frames.
+/// What a record's three operands are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Kind {
@@ -24,7 +24,7 @@ pub enum Kind {
     Start,
     /// The channel that a child about to be forked goes on in.
     Fork,
-    /// One frame of a site, before the site is first used: site, index, frame.
+    /// One frame of a site, before the site is first used: site, index, and the protocol's frame.
     Frame,
     /// Address, size, and the padding shifted left by 32 above the site.
     Allocate,

@@ -1,0 +1,163 @@
+//! Brings the model's bugs and statistics into the report.
+
+use std::io::Write;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use heapwarden_model::{AccessKind, Bug, BugKind, Run, Site, Statistic, Unit, table};
+use heapwarden_monitor::{Ended, Hook};
+use heapwarden_protocol::{self as wire, Detector, ErrorKind, Place};
+use heapwarden_report::text::escape;
+use heapwarden_report::{Loss, Report};
+use heapwarden_trace::{CHANNELS, Trace};
+use serde_json::{Map, Value, json};
+
+use super::process::{Finished, Sites};
+use super::worker::{self, Worker};
+
+/// Statistics are kept for the processes with the most accesses.
+const MOST_PROCESSES: usize = 16;
+
+struct Modelled {
+    pid: u32,
+    program: String,
+    runs: Vec<Run>,
+    accesses: u64,
+    skipped_accesses: u64,
+    reached_limit: bool,
+    busy: Duration,
+}
+
+pub struct ModelHook {
+    /// None in the background, where the thread did not come along.
+    worker: Option<Worker>,
+    trace: &'static Trace,
+    quiet: bool,
+    busiest: Vec<Modelled>,
+    modelled: u64,
+    unmodelled: u64,
+    dropped_bugs: u64,
+    outside_window: bool,
+}
+
+impl ModelHook {
+    pub fn new(worker: Worker, trace: &'static Trace, quiet: bool) -> Self {
+        let (worker, busiest) = (Some(worker), Vec::new());
+        Self { worker, trace, quiet, busiest, modelled: 0, unmodelled: 0, dropped_bugs: 0, outside_window: false }
+    }
+}
+
+impl Hook for ModelHook {
+    fn ended(&mut self, process: &mut Ended) {
+        let finished = self.worker.as_ref().and_then(|worker| worker.finish(process.sequence()));
+        let Some(Finished { outcome, sites, busy, cut_short }) = finished else { return self.unmodelled += 1 };
+        outcome.bugs.iter().for_each(|bug| report_bug(bug, &sites, process));
+        self.modelled += 1;
+        self.unmodelled += u64::from(cut_short);
+        self.dropped_bugs += outcome.dropped;
+        self.outside_window |= outcome.skipped_accesses > 0 || outcome.reached_limit;
+        self.busiest.push(Modelled {
+            pid: process.pid(),
+            program: process.program().to_owned(),
+            runs: outcome.runs,
+            accesses: outcome.modelled_accesses,
+            skipped_accesses: outcome.skipped_accesses,
+            reached_limit: outcome.reached_limit,
+            busy,
+        });
+        self.busiest.sort_by_key(|process| std::cmp::Reverse(process.accesses));
+        self.busiest.truncate(MOST_PROCESSES);
+    }
+
+    fn finish(&mut self, report: &mut Report) {
+        let processes: Vec<_> = self.busiest.iter().map(process_json).collect();
+        report.model = Some(json!({"modelled_processes": self.modelled, "processes": processes}));
+        let crowded = self.trace.turned_away.load(Relaxed) > 0;
+        let reason = if crowded { format!(" (at most {CHANNELS} are at one time)") } else { String::new() };
+        let unmodelled = self.unmodelled + self.trace.channels_in_use() as u64;
+        let lost_track = report.check.take().and_then(|counters| counters["lost_track"].as_u64());
+        let mut lose = |what: String, count| report.losses.push(Loss { what, count, ..Loss::default() });
+        if unmodelled > 0 {
+            lose(format!("processes that were not modelled to their end{reason}"), Some(unmodelled));
+        }
+        if lost_track.is_some() {
+            lose("processes that the translator could not follow throughout".into(), lost_track);
+        }
+        if self.dropped_bugs > 0 {
+            lose("errors beyond the distinct ones that the model keeps".into(), Some(self.dropped_bugs));
+        }
+        if self.outside_window {
+            lose("accesses and frees outside the --skip and --limit window".into(), None);
+        }
+    }
+
+    fn conclude(&mut self, _report: &Report) {
+        let Some(process) = self.busiest.first().filter(|_| !self.quiet) else { return };
+        let among = if self.modelled > 1 { format!(", the busiest of {}", self.modelled) } else { String::new() };
+        let title = format!("heapwarden: model of {} (process {}{among})", escape(&process.program), process.pid);
+        let _ = write!(std::io::stderr(), "{title}\n\n{}", table(&process.runs));
+    }
+
+    fn detached(&mut self) {
+        std::mem::forget(self.worker.take());
+        worker::abandon_all(self.trace);
+        self.quiet = true;
+    }
+}
+
+fn report_bug(bug: &Bug, sites: &Sites, process: &mut Ended) {
+    let stack = |site: Option<Site>| site.and_then(|site| sites.get(&site)).map_or(&[][..], Vec::as_slice);
+    let instruction = bug.access.map(|access| access.pc).filter(|&pc| pc != 0);
+    let code = instruction.iter().chain(&bug.callers).map(|&address| process.frame_at(address));
+    let at: Vec<u64> = code.chain(stack(bug.call).iter().copied()).collect();
+    let mut detail =
+        format!("found by {}", bug.found_by.iter().map(|it| it.to_string()).collect::<Vec<_>>().join(" and "));
+    if bug.kind == BugKind::Uninitialized {
+        detail +=
+            ", which flags any read of an unwritten word, a harmless copy too; `heapwarden check` tells them apart";
+    }
+    let error = wire::Error {
+        kind: match bug.kind {
+            BugKind::Overflow => ErrorKind::Overflow,
+            BugKind::Underflow => ErrorKind::Underflow,
+            BugKind::UseAfterFree => ErrorKind::UseAfterFree,
+            BugKind::DoubleFree => ErrorKind::DoubleFree,
+            BugKind::InvalidFree => ErrorKind::InvalidFree,
+            BugKind::Uninitialized => ErrorKind::Uninitialized,
+            BugKind::WildAccess => ErrorKind::WildAccess,
+        },
+        detector: Detector::Model,
+        thread: 0,
+        address: bug.address,
+        place: if bug.access.is_some() { Place::Heap } else { Place::Unknown },
+        access: bug.access.map(|access| wire::Access { write: access.kind == AccessKind::Write, size: access.size }),
+        block: bug.block.map(|block| wire::Block { start: block.address, size: block.size, pooled: false }),
+        fatal_signal: 0,
+        at: &at,
+        allocated: stack(bug.block.map(|block| block.site)),
+        freed: stack(bug.freed),
+        noticed: &[],
+        detail: detail.as_bytes(),
+    };
+    process.add_error(&error, bug.count);
+}
+
+fn process_json(process: &Modelled) -> Value {
+    json!({
+        "pid": process.pid,
+        "program": process.program,
+        "accesses": process.accesses,
+        "skipped_accesses": process.skipped_accesses,
+        "reached_limit": process.reached_limit,
+        "seconds": process.busy.as_secs_f64(),
+        "runs": process.runs.iter().map(run_json).collect::<Vec<_>>(),
+    })
+}
+
+fn run_json(Run { configuration, statistics }: &Run) -> Value {
+    let settings: Map<_, _> =
+        configuration.values().into_iter().map(|(key, value)| (key.into(), value.into())).collect();
+    let number = |it: &Statistic| if it.unit == Unit::Count { json!(it.value as u64) } else { json!(it.value) };
+    let statistics: Map<_, _> = statistics.iter().map(|it| (it.key.into(), number(it))).collect();
+    json!({"design": configuration.design.id(), "varied": configuration.varied, "settings": settings, "statistics": statistics})
+}
