@@ -124,9 +124,8 @@ impl Fault {
 
     fn contents(&self) -> u64 {
         // SAFETY: bytes of a slot that is in use.
-        self.range().fold(0, |sum: u64, at| {
-            sum.wrapping_mul(257).wrapping_add(unsafe { (at as *const u8).read_volatile() }.into())
-        })
+        let byte = |address: u64| unsafe { (address as *const u8).read_volatile() };
+        self.range().map(byte).fold(0, |sum: u64, byte| sum.wrapping_mul(257).wrapping_add(byte.into()))
     }
 
     fn end(&self) {

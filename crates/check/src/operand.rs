@@ -67,10 +67,11 @@ pub fn is_irregular(instruction: &Instruction) -> bool {
 
 /// The guest's instruction at `pc`, which has been translated.
 pub fn decode(pc: u64) -> Instruction {
-    let near_end = || core::array::from_fn(|offset| sys::peek(pc + offset as u64).unwrap_or(0));
-    // SAFETY: the page holds code that is running.
-    let bytes: [u8; 16] =
-        if pc % sys::PAGE <= sys::PAGE - 16 { unsafe { (pc as *const [u8; 16]).read() } } else { near_end() };
+    let bytes: [u8; 16] = match pc % sys::PAGE <= sys::PAGE - 16 {
+        // SAFETY: the page holds code that is running.
+        true => unsafe { (pc as *const [u8; 16]).read() },
+        false => core::array::from_fn(|offset| sys::peek(pc + offset as u64).unwrap_or(0)),
+    };
     Decoder::with_ip(64, &bytes, pc, DecoderOptions::NONE).decode()
 }
 

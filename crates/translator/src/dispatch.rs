@@ -22,6 +22,7 @@ fn stray(thread: &mut Thread, pc: u64) -> u64 {
 pub(crate) extern "C" fn handle_exit(thread: &mut Thread) {
     // SAFETY: the exit has just stored its own offset.
     let exit = unsafe { &*((shared().cache + Word::Exit.get()) as *const Exit) };
+    thread.pc = exit.pc;
     let code = match exit.reason {
         Reason::Jump | Reason::Call => {
             thread.registers.general[RSP as usize] += if exit.reason == Reason::Call { 8 } else { 0 };

@@ -37,7 +37,7 @@ impl Switch {
         out.op(4, &[0x8f], 0, flags); // pop
         (0..16).for_each(|register| out.op(4, &[0x0f, 0x11], register, xmm(register)));
         out.copy(RDI, RAX);
-        out.constant(RAX, dispatch::handle_exit as *const () as u64);
+        out.constant(RAX, host_frame as *const () as u64);
         out.bytes(&[0xff, 0xd0]); // call rax
 
         let to_guest = out.here();
@@ -54,6 +54,36 @@ impl Switch {
         out.bytes(&[0xcc, 0xcc]);
         Self { to_host, to_guest, committed, end: out.here() }
     }
+}
+
+/// Calls the dispatcher from a frame that leads a debugger to the guest's registers, as a signal frame would.
+#[unsafe(naked)]
+extern "C" fn host_frame(thread: &mut Thread) {
+    naked_asm!(
+        // DW_CFA_expression: the DWARF register is saved at rbx plus an offset.
+        ".macro heapwarden_saved_at number, offset",
+        ".cfi_escape 0x10, \\number, 3, 0x73, (\\offset) & 0x7f | 0x80, (\\offset) >> 7",
+        ".endm",
+        ".cfi_startproc",
+        ".cfi_signal_frame",
+        "push rbx",
+        "mov rbx, rdi",
+        // DW_CFA_def_cfa_expression: the saved rsp.
+        ".cfi_escape 0x0f, 3, 0x73, 32, 0x06",
+        "heapwarden_saved_at 16, {pc}",
+        ".irp number, 0, 3, 8, 9, 10, 11, 12, 13, 14, 15",
+        "heapwarden_saved_at \\number, 8*\\number",
+        ".endr",
+        "heapwarden_saved_at 1, 16", "heapwarden_saved_at 2, 8",
+        "heapwarden_saved_at 4, 48", "heapwarden_saved_at 5, 56", "heapwarden_saved_at 6, 40",
+        "call {dispatch}",
+        "pop rbx",
+        "ret",
+        ".cfi_endproc",
+        ".purgem heapwarden_saved_at",
+        pc = const offset_of!(Thread, pc),
+        dispatch = sym dispatch::handle_exit,
+    )
 }
 
 /// Runs the guest from the thread's saved registers, at translated address `code`.

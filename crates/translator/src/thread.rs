@@ -104,6 +104,8 @@ pub struct Registers {
 #[repr(C)]
 pub struct Thread {
     pub registers: Registers,
+    /// The guest instruction of the last exit, for debuggers.
+    pub(crate) pc: u64,
     /// Counts from zero, in order of creation.
     pub number: u64,
     pub(crate) host_stack: u64,
@@ -149,6 +151,7 @@ impl Threads {
         let address = unused.unwrap_or_else(|| self.grow());
         let thread = Thread {
             registers: Registers::default(),
+            pc: 0,
             number: self.created,
             host_stack: address,
             pending: AtomicBool::new(false),

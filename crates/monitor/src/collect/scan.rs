@@ -125,9 +125,11 @@ fn evidence(group: &StaleGroup) -> Vec<String> {
     let (least, most) = (duration(seconds(group.idle_least)), duration(seconds(group.idle_most)));
     let longer = if most == least { String::new() } else { format!(" ({most} for the oldest)") };
     let mut evidence = vec![format!("{watched} nothing touched them for {least} of CPU time{longer}")];
-    evidence.push(match group.longest_life {
-        Some(life) => format!("the longest that a freed block from here lived is {}", duration(seconds(life))),
-        None => "no block from here was ever freed".to_owned(),
+    evidence.extend(match group.longest_life {
+        Some(life) => Some(format!("the longest that a freed block from here lived is {}", duration(seconds(life)))),
+        // `check` keeps no lifetimes.
+        None if group.exact => None,
+        None => Some("no block from here was ever freed".to_owned()),
     });
     if group.freed_late.blocks > 0 {
         evidence.push(format!("{} of them went on to be freed, unused", counted(group.freed_late.blocks, "block")));
