@@ -30,6 +30,9 @@ const LARGE_SITE_BYTES: isize = 64 << 10;
 /// How recent the evidence must be for a stale block that is being freed to count as bloat.
 const FRESH_MICROS: u64 = 50_000;
 
+/// What those looks may cost beyond the rounds' share of CPU time.
+const CONFIRMING_CREDIT_MICROS: u64 = 200_000;
+
 static NEXT_POLL: U64 = U64::new(0);
 static ENABLED: Flag = Flag::new(false);
 
@@ -49,6 +52,8 @@ struct GroupState {
     freed_late: Amount,
     freed_late_idle: [u32; 2],
     confirmed_at: u64,
+    /// The last look before a late free found its span touched.
+    used_before_free: bool,
 }
 
 pub struct Aging {
@@ -319,11 +324,11 @@ impl Aging {
         }
     }
 
-    /// Looks again before a group's first late free, and now and then during its later ones. If the span has just been
-    /// used, so will the group's others be before they are freed.
+    /// Looks again before a group's first late free, and now and then during its later ones. If two spans in a row have
+    /// just been used, so will the group's others be before they are freed. One may be the processor's speculation.
     fn confirm(&mut self, span: &Span) -> bool {
         let now = time::cpu_micros();
-        let affordable = self.cost < FRESH_MICROS + now / 64;
+        let affordable = self.cost < CONFIRMING_CREDIT_MICROS + now / 50;
         let Some(group) = self.group_of(span) else { return false };
         if now < group.confirmed_at + FRESH_MICROS || !affordable {
             return now < self.observed_at + FRESH_MICROS;
@@ -332,7 +337,12 @@ impl Aging {
         self.observe();
         self.cost += time::cpu_micros().saturating_sub(now);
         let untouched = self.watches.idle_time(span).is_some();
+        let Some(group) = self.group_of(span) else { return false };
+        let second_in_a_row = core::mem::replace(&mut group.used_before_free, !untouched) && !untouched;
         if !untouched {
+            group.confirmed_at = 0;
+        }
+        if second_in_a_row {
             self.watches.drop_those(|other| group_of(other) == group_of(span));
         }
         untouched

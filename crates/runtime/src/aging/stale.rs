@@ -13,6 +13,8 @@ use crate::{HEAP, link};
 
 /// Less is not worth a reader's time.
 const LEAST_BYTES: u64 = 4096;
+/// Nor is one buffer kept in reserve, such as the C++ library's for exceptions.
+const LEAST_LONE_BYTES: u64 = 1 << 20;
 
 /// All zero is an empty one.
 #[derive(Clone, Copy)]
@@ -61,7 +63,8 @@ pub fn send_stale_groups(marker: &Marker, send_path: impl Fn(&Block)) {
         }
     }
     for ((id, group), tally) in (0..).zip(aging.groups().iter()).zip(tallies.iter()) {
-        if tally.stale.bytes + group.freed_late.bytes >= LEAST_BYTES {
+        let is_lone = tally.live.blocks + group.freed_late.blocks == 1;
+        if tally.stale.bytes + group.freed_late.bytes >= if is_lone { LEAST_LONE_BYTES } else { LEAST_BYTES } {
             send_group(id, group, tally);
             HEAP.block_at(tally.example).inspect(&send_path);
         }
@@ -95,7 +98,11 @@ fn send_group(id: u16, group: &GroupState, tally: &Tally) {
         idle_least: idle_least.into(),
         idle_most: idle_most.into(),
         growth_bytes_per_second: group.record.growth_bytes_per_second(),
-        longest_life: group.record.longest_life().map(u64::from),
+        longest_life: group
+            .record
+            .longest_life()
+            .max((late.blocks > 0).then_some(group.freed_late_idle[1]))
+            .map(u64::from),
         last_used,
         history: history[..points.len()].as_flattened(),
         estimate: decoded.map(|decoded| Estimate {

@@ -166,7 +166,7 @@ pub fn own_group(id: u32, class: usize) -> Option<u16> {
 pub fn charge_growth(id: u32, class: usize, bytes: usize) {
     let site = get(id);
     let growth = site.growth.get() as usize + bytes;
-    let busy = id != 0 && growth >= (BUSY_BYTES * (1 + HEAP.group_count() / GROUPS_PER_STEP)).max(4 * bytes);
+    let busy = id != 0 && growth >= (BUSY_BYTES * (1 + HEAP.group_count() / GROUPS_PER_STEP)).max(2 * bytes);
     site.growth.set(if busy { 0 } else { growth as u32 });
     if busy {
         own_group(id, class);
