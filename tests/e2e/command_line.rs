@@ -2,7 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 
-use crate::harness::{Program, Session};
+use crate::harness::{Program, Session, skip};
 
 #[test]
 fn the_status_is_the_programs_own() {
@@ -102,6 +102,20 @@ fn the_library_goes_to_a_private_cache_or_a_fallback() {
     let outcome = Session::shell(script).output();
     outcome.assert_code(0);
     assert!(outcome.stdout.starts_with("700\nlibheapwarden-run-"), "{}", outcome.stdout);
+}
+
+#[test]
+fn the_library_is_served_from_memory_when_every_directory_is_noexec() {
+    if !Session::shell("unshare --map-root-user --mount mount -t tmpfs none /tmp").output().status.success() {
+        return skip("namespaces are not available");
+    }
+    let script = r#"exec 9<"$(command -v heapwarden)"
+        exec env -i PATH="$PATH" unshare --map-root-user --mount sh -ec 'cd /
+            for folder in /var/tmp /dev/shm /tmp; do mount -t tmpfs -o noexec none $folder; done
+            /proc/self/fd/9 run --error-exitcode 9 -- printenv LD_PRELOAD'"#;
+    let outcome = Session::shell(script).output();
+    outcome.assert_code(0);
+    assert!(outcome.stdout.starts_with("/proc/"), "{}", outcome.stdout);
 }
 
 #[test]
