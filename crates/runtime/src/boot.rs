@@ -9,7 +9,7 @@ use heapwarden_policy::random::Random;
 use heapwarden_protocol::{self as protocol, Features, Message, Note, Options, Role};
 use heapwarden_sys::area::{Bump, Window};
 use heapwarden_sys::memory::HUGE_PAGE;
-use heapwarden_sys::process;
+use heapwarden_sys::{process, time};
 
 use crate::stacks::modules;
 use crate::{HEAP, aging, checker, elf, exit, fork, guard, interpose, link, signals, stacks, thread};
@@ -100,8 +100,7 @@ pub fn variable(name: &str) -> Option<&'static [u8]> {
 
 /// Differs from run to run, whatever the seed.
 pub fn entropy() -> Random {
-    // SAFETY: reading the time-stamp counter has no effect.
-    Random(unsafe { core::arch::x86_64::_rdtsc() } ^ main_stack_end() as u64)
+    Random(time::ticks() ^ main_stack_end() as u64)
 }
 
 /// Makes the heap usable. The first call comes while the process has one thread: starting a second allocates.

@@ -75,11 +75,8 @@ impl Found {
             .map(|segment| self.range_of(segment));
         let mut loaded = notes.filter(|range| self.protection_at(range.start).is_some());
         // SAFETY: the notes lie in a loaded segment.
-        loaded
-            .find_map(|range| {
-                build_id_in(unsafe { core::slice::from_raw_parts(range.start as *const u8, range.len()) })
-            })
-            .unwrap_or_default()
+        let bytes = |range: Range<usize>| unsafe { core::slice::from_raw_parts(range.start as *const u8, range.len()) };
+        loaded.find_map(|range| build_id_in(bytes(range))).unwrap_or_default()
     }
 
     fn protection_at(&self, address: usize) -> Option<i32> {

@@ -11,7 +11,7 @@ use crate::scan::{self, Caller, Depth};
 use crate::signals::{stack, world};
 use crate::stacks::walk::{self, Memory};
 use crate::stacks::{Call, modules};
-use crate::{aging, checker, elf, guard, link};
+use crate::{aging, checker, elf, fork, guard, link};
 
 unsafe extern "C" {
     fn __cxa_atexit(handler: unsafe extern "C" fn(), argument: *const c_void, library: usize) -> i32;
@@ -25,6 +25,12 @@ static PARENT_WILL_EXIT: AtomicBool = AtomicBool::new(false);
 pub struct ExitCall {
     registers: [usize; 5],
     call: Call,
+}
+
+impl ExitCall {
+    fn caller(&self) -> Caller<'static> {
+        Caller::Stack { frame: self.call.caller(), live_from: core::ptr::from_ref(self) as usize }
+    }
 }
 
 /// Defines an entry point that saves an [`ExitCall`], and passes its own first argument and that to `$target`.
@@ -68,28 +74,36 @@ pub fn register() {
 
 extern "C" fn after_other_handlers(_: usize, here: &ExitCall) {
     // The frames of libc's exit code hold left-over words, which could hide a leak.
-    let stack_from =
-        Some(tls::EXIT_FRAME.get()).filter(|&frame| frame != 0).or_else(|| after_main_returned(here.call.caller()));
-    finish(Caller::Stack(stack_from.unwrap_or(core::ptr::from_ref(here) as usize)), Depth::Leaks, false);
+    // SAFETY: `exit` does not return, so its stub's frame is still there.
+    let exit_call = unsafe { (tls::EXIT_FRAME.get() as *const ExitCall).as_ref() };
+    let caller = exit_call.map(ExitCall::caller).or_else(|| after_main_returned(here.call.caller()));
+    finish(caller.unwrap_or(here.caller()), Depth::Leaks, false);
 }
 
 pub extern "C" fn finish_at_call(_: usize, here: &ExitCall) {
-    finish(Caller::Stack(core::ptr::from_ref(here) as usize), Depth::Leaks, false);
+    finish(here.caller(), Depth::Leaks, false);
 }
 
-/// The outermost frame's stack pointer, if every frame inside it is libc's.
-fn after_main_returned(mut registers: Registers) -> Option<usize> {
-    let libc = elf::find(registers.pc).map(|found| found.start..found.end)?;
+/// The outermost frame, if every frame inside it is libc's.
+fn after_main_returned(mut frame: Registers) -> Option<Caller<'static>> {
+    let libc = elf::find(frame.pc).map(|found| found.start..found.end)?;
     let mut memory = Memory::UNTRUSTED;
     for _ in 0..16 {
-        let Some(caller) = walk::frame_and_rule(&registers).1.step(registers, &mut memory) else {
-            let outermost = crate::boot::main_stack_end().wrapping_sub(registers.sp) < 256;
-            return outermost.then_some(registers.sp);
+        let Some(caller) = walk::frame_and_rule(&frame).1.step(frame, &mut memory) else {
+            return scan::threads::is_outermost(frame.sp).then_some(Caller::Stack { frame, live_from: frame.sp });
         };
-        (libc.contains(&registers.pc) || modules::own_range().contains(&registers.pc)).then_some(())?;
-        registers = caller;
+        (libc.contains(&frame.pc) || modules::own_range().contains(&frame.pc)).then_some(())?;
+        frame = caller;
     }
     None
+}
+
+/// An exec ends the heap too. What is left in it is no leak, but damage would go unseen. Other threads are not
+/// interrupted for this, since the exec may fail.
+pub fn before_exec() {
+    if link::is_open() && link::is_own_process() && !lock::any_held() && fork::is_single_threaded() {
+        stack::on_work_stack(&mut || scan::before_exec());
+    }
 }
 
 /// `daemon` ends the parent by a call that cannot be interposed.

@@ -2,7 +2,7 @@
 
 use heapwarden_heap::{Flag, Usize};
 use heapwarden_protocol::Role;
-use heapwarden_sys::lock::Hold;
+use heapwarden_sys::lock::{self, Hold};
 use heapwarden_sys::tls;
 
 use crate::aging::{self, compaction};
@@ -89,6 +89,9 @@ pub fn register() {
 
 /// To be followed by [`in_parent`] and [`in_child`].
 pub fn prepare() {
+    if lock::any_held() {
+        return tls::UNPREPARED_FORKS.set(tls::UNPREPARED_FORKS.get() + 1);
+    }
     // A signal handler that allocates meanwhile must not take a fast path, which can end in a lock.
     let state = tls::IDLE_STATE.get();
     tls::IDLE_STATE.set(0);
@@ -98,7 +101,14 @@ pub fn prepare() {
     HAD_THREADS.set(!is_single_threaded());
 }
 
+fn ends_unprepared_fork() -> bool {
+    tls::UNPREPARED_FORKS.get().checked_sub(1).map(|left| tls::UNPREPARED_FORKS.set(left)).is_some()
+}
+
 pub fn in_parent() {
+    if ends_unprepared_fork() {
+        return;
+    }
     let state = PARKED_STATE.get();
     compaction::drop_copy();
     // SAFETY: `prepare` holds them.
@@ -108,6 +118,9 @@ pub fn in_parent() {
 
 pub fn in_child() {
     tls::DEFERRED_SIGNALS.set(0);
+    if ends_unprepared_fork() {
+        return link::abandon();
+    }
     // SAFETY: `prepare` holds them.
     unsafe { let_go_of_all() };
     compaction::make_private();

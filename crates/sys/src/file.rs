@@ -2,7 +2,7 @@
 
 use core::ffi::CStr;
 
-use crate::{Errno, Result, syscall};
+use crate::{Errno, Result, process, syscall};
 
 pub struct File(usize);
 
@@ -10,7 +10,12 @@ impl File {
     pub fn open(path: &CStr) -> Result<Self> {
         let flags = libc::O_RDONLY | libc::O_CLOEXEC | libc::O_NONBLOCK | libc::O_NOCTTY;
         // SAFETY: the path is NUL-terminated.
-        unsafe { syscall!(SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags) }.map(Self)
+        let open = || unsafe { syscall!(SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags) }.map(Self);
+        match open() {
+            // A program that leaks memory often leaks descriptors too.
+            Err(full @ Errno(libc::EMFILE)) => process::with_spare_descriptors(open).unwrap_or(Err(full)),
+            result => result,
+        }
     }
 
     /// # Safety

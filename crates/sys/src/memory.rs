@@ -117,3 +117,32 @@ pub unsafe fn on_stack(top: usize, mut work: &mut dyn FnMut()) {
     // SAFETY: passed on to the caller.
     unsafe { switch(&mut work, top) }
 }
+
+/// Returns `result`, having cleared the scratch registers and the stack just under the caller. Copies of a new block's
+/// address left there would end up in the program's unset variables, and hide its leak.
+#[unsafe(naked)]
+pub extern "C" fn without_traces(result: usize) -> usize {
+    core::arch::naked_asm!(
+        ".cfi_startproc",
+        "mov rax, rdi",
+        ".irp register, ecx, edx, esi, edi, r8d, r9d, r10d, r11d",
+        "xor \\register, \\register",
+        ".endr",
+        "xorps xmm0, xmm0",
+        "sub rsp, {bytes}",
+        ".cfi_adjust_cfa_offset {bytes}",
+        "2:",
+        ".irp offset, 8, 24, 40, 56, 72, 88, 104, 120",
+        "movups [rsp + rcx + \\offset - 16], xmm0",
+        ".endr",
+        "sub rcx, -128",
+        "cmp ecx, {bytes}",
+        "jb 2b",
+        "add rsp, {bytes}",
+        ".cfi_adjust_cfa_offset -{bytes}",
+        "mov [rsp - 8], rdx",
+        "ret",
+        ".cfi_endproc",
+        bytes = const 1024,
+    )
+}

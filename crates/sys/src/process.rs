@@ -43,6 +43,18 @@ pub fn limit(resource: u32) -> Option<libc::rlimit> {
     unsafe { syscall!(SYS_prlimit64, 0, resource, 0, &raw mut limit) }.ok().map(|_| limit)
 }
 
+/// Runs `work` with the limit on open files raised a little, if the hard limit leaves room.
+pub fn with_spare_descriptors<T>(work: impl FnOnce() -> T) -> Option<T> {
+    const SPARE: u64 = 8;
+    // SAFETY: the kernel reads one `rlimit`.
+    let set = |new: &libc::rlimit| unsafe { syscall!(SYS_prlimit64, 0, libc::RLIMIT_NOFILE, &raw const *new, 0) };
+    let old = limit(libc::RLIMIT_NOFILE).filter(|old| old.rlim_cur < old.rlim_max)?;
+    set(&libc::rlimit { rlim_cur: old.rlim_max.min(old.rlim_cur + SPARE), ..old }).ok()?;
+    let result = work();
+    let _ = set(&old);
+    Some(result)
+}
+
 pub fn system_information() -> Option<libc::sysinfo> {
     // SAFETY: `sysinfo` is plain integers, and the kernel writes exactly one.
     unsafe {

@@ -10,19 +10,26 @@ const SWAPPED: u64 = 1 << 62;
 const FILE_OR_SHARED: u64 = 1 << 61;
 const GUARD_REGION: u64 = 1 << 58;
 const BATCH: usize = 512;
+/// A longer shared mapping is taken for a database, most of which the process has never touched.
+const LONGEST_SHARED: usize = 1 << 30;
+/// Reading a hole in shared memory fills it.
+const LONGEST_READ_BLINDLY: usize = 16 << 20;
 
 pub struct Residency {
     /// A process that has changed its user may not open it.
     pagemap: Option<File>,
-    /// `mincore` cannot tell a swapped page from an untouched one, and systemd's filters kill for it.
     mincore_serves: bool,
+}
+
+/// `mincore` cannot tell a swapped page from an untouched one, and systemd's filters kill for it.
+fn mincore_serves() -> bool {
+    !process::is_filtered() && process::system_information().is_some_and(|system| system.freeswap == system.totalswap)
 }
 
 impl Residency {
     pub fn open() -> Self {
         let pagemap = File::open(c"/proc/thread-self/pagemap").ok();
-        let no_swap = || process::system_information().is_some_and(|system| system.freeswap == system.totalswap);
-        Self { mincore_serves: pagemap.is_none() && !process::is_filtered() && no_swap(), pagemap }
+        Self { mincore_serves: pagemap.is_none() && mincore_serves(), pagemap }
     }
 
     /// Whether pages that still equal their file can be told from written ones.
@@ -40,6 +47,14 @@ impl Residency {
             let _ = unsafe { syscall!(SYS_mincore, first_page * PAGE, entries.len() * PAGE, resident.as_mut_ptr()) };
         }
         entries.iter_mut().zip(resident).for_each(|(entry, byte)| *entry = u64::from(byte & 1) * PRESENT);
+    }
+
+    /// For a shared mapping, whose pages can hold data without being in this process's page tables: a fork does not copy
+    /// those, and `MADV_DONTNEED` empties them.
+    pub fn for_each_shared_run(&self, range: Range<usize>, visit: impl FnMut(Range<usize>)) {
+        let by_contents = Self { pagemap: None, mincore_serves: mincore_serves() };
+        let longest = if by_contents.mincore_serves { LONGEST_SHARED } else { LONGEST_READ_BLINDLY };
+        if range.len() <= longest { &by_contents } else { self }.for_each_run(range, true, visit);
     }
 
     /// Visits the parts of a range that may hold data; all of it if there is no telling. Unless the memory is

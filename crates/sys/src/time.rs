@@ -1,6 +1,22 @@
 //! Clocks.
 
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use crate::syscall;
+
+static COUNTER_FAULTS: AtomicBool = AtomicBool::new(false);
+
+/// The processor's time-stamp counter; zero once the program has forbidden reading it.
+#[inline]
+pub fn ticks() -> u64 {
+    // SAFETY: reading the counter has no effect.
+    if COUNTER_FAULTS.load(Relaxed) { 0 } else { unsafe { core::arch::x86_64::_rdtsc() } }
+}
+
+/// For `PR_SET_TSC` and seccomp's strict mode, which make reading the counter fault.
+pub fn forbid_ticks() {
+    COUNTER_FAULTS.store(true, Relaxed);
+}
 
 fn micros(clock: libc::clockid_t) -> Option<u64> {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };

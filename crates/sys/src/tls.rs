@@ -8,8 +8,8 @@ global_asm!(
     ".globl heapwarden_tls",
     ".hidden heapwarden_tls",
     ".type heapwarden_tls,@object",
-    "heapwarden_tls: .zero 48",
-    ".size heapwarden_tls, 48",
+    "heapwarden_tls: .zero 56",
+    ".size heapwarden_tls, 56",
     ".popsection",
 );
 
@@ -26,6 +26,8 @@ pub const DEFERRED_SIGNALS: Word<24> = Word(());
 pub const SEGV_BLOCKED: Word<32> = Word(());
 /// Where `exit` was called, once it has been.
 pub const EXIT_FRAME: Word<40> = Word(());
+/// How many forks are under way without our preparations, from signal handlers that interrupted a holder of our locks.
+pub const UNPREPARED_FORKS: Word<48> = Word(());
 
 #[inline(always)]
 fn offset_from_thread_pointer() -> usize {

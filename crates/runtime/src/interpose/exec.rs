@@ -10,6 +10,7 @@ use heapwarden_sys::{file, process};
 use super::next;
 use crate::boot::{self, MEMORY};
 use crate::elf::Object;
+use crate::exit;
 use crate::link::{self, ExecNotice};
 
 type Strings = *const *const c_char;
@@ -119,9 +120,12 @@ unsafe fn replace_image(
     // SAFETY: passed on to the caller.
     unsafe {
         launch(path, searched, environment, |environment, post| {
+            exit::before_exec();
             let notice = post(process::id());
             let failure = exec(environment);
-            notice.map(ExecNotice::withdraw);
+            if let Some(notice) = notice {
+                notice.withdraw();
+            }
             failure
         })
     }

@@ -1,6 +1,9 @@
 //! The common calls that hand the kernel a buffer. The kernel raises no signal at a guard: the call would only fail
 //! or come up short. So a guard in its way is opened, and the access is reported if it then happens.
 
+use core::ops::Range;
+
+use heapwarden_heap::Block;
 use heapwarden_protocol::{Access, Detector};
 
 use super::next;
@@ -8,20 +11,53 @@ use crate::errors::{self, Incident};
 use crate::stacks::Call;
 use crate::{HEAP, guard};
 
-/// Defines an entry that jumps straight to libc's function unless the buffer, its second argument, is guarded.
+type Arguments = [usize; 6];
+type Transfer = unsafe extern "C" fn(usize, usize, usize, usize, usize, usize) -> isize;
+
+/// Where a call's arguments name its buffers.
+#[derive(Clone, Copy)]
+enum Buffers {
+    /// One, in the argument at this index, with its length in the next.
+    At(usize),
+    Vector,
+    Message,
+}
+
+impl Buffers {
+    #[inline(always)]
+    fn of(self, arguments: &Arguments) -> &[[usize; 2]] {
+        // SAFETY: the caller of the C function passes a valid message and array, if any.
+        unsafe {
+            let (array, count) = match self {
+                Self::At(index) => return arguments[index..index + 2].as_chunks().0,
+                Self::Vector => (arguments[1], arguments[2] as u32 as usize),
+                Self::Message => (arguments[1] as *const libc::msghdr)
+                    .as_ref()
+                    .map_or((0, 0), |message| (message.msg_iov as usize, message.msg_iovlen)),
+            };
+            let plausible = array != 0 && array.is_multiple_of(8) && count <= libc::UIO_MAXIOV as usize;
+            if plausible { core::slice::from_raw_parts(array as *const _, count) } else { &[] }
+        }
+    }
+}
+
+/// Defines an entry that jumps straight to libc's function unless a buffer meets a guard.
 macro_rules! transfers {
-    ($($name:ident $symbol:literal fills: $fills:literal),* $(,)?) => {$(
+    ($($name:ident $symbol:literal $buffers:expr, fills: $fills:literal;)*) => {$(
         #[unsafe(naked)]
         #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
         pub unsafe extern "C" fn $name() {
-            extern "C" fn choose(buffer: usize, length: usize) -> usize {
+            extern "C" fn choose(arguments: &Arguments) -> usize {
+                if $buffers.of(arguments).iter().any(|&buffer| guarded_in_the_way(buffer).is_some()) {
+                    return 0;
+                }
                 // SAFETY: the function is only jumped to, with the caller's own arguments.
-                if crosses_guard(buffer, length) { 0 } else { unsafe { next!(fn() -> (), $symbol) as usize } }
+                unsafe { next!(fn() -> (), $symbol) as usize }
             }
-            extern "C" fn guarded(arguments: &[usize; 6], call: &Call) -> isize {
+            extern "C" fn guarded(arguments: &Arguments, call: &Call) -> isize {
                 // SAFETY: the function takes at most six arguments, all in registers.
                 let real = unsafe { next!(fn(usize, usize, usize, usize, usize, usize) -> isize, $symbol) };
-                transfer(real, arguments, $fills, $symbol.to_bytes(), call)
+                transfer(real, arguments, $buffers, $fills, $symbol.to_bytes(), call)
             }
             core::arch::naked_asm!(
                 ".cfi_startproc",
@@ -29,8 +65,7 @@ macro_rules! transfers {
                 "push \\register",
                 ".cfi_adjust_cfa_offset 8",
                 ".endr",
-                "mov rdi, rsi",
-                "mov rsi, rdx",
+                "mov rdi, rsp",
                 "call {choose}",
                 "test rax, rax",
                 "jz 2f",
@@ -57,65 +92,77 @@ macro_rules! transfers {
 }
 
 transfers! {
-    read c"read" fills: true,
-    pread c"pread" fills: true,
-    pread64 c"pread64" fills: true,
-    recv c"recv" fills: true,
-    recvfrom c"recvfrom" fills: true,
-    write c"write" fills: false,
-    pwrite c"pwrite" fills: false,
-    pwrite64 c"pwrite64" fills: false,
-    send c"send" fills: false,
-    sendto c"sendto" fills: false,
+    read c"read" Buffers::At(1), fills: true;
+    pread c"pread" Buffers::At(1), fills: true;
+    pread64 c"pread64" Buffers::At(1), fills: true;
+    recv c"recv" Buffers::At(1), fills: true;
+    recvfrom c"recvfrom" Buffers::At(1), fills: true;
+    readlink c"readlink" Buffers::At(1), fills: true;
+    readlinkat c"readlinkat" Buffers::At(2), fills: true;
+    getrandom c"getrandom" Buffers::At(0), fills: true;
+    readv c"readv" Buffers::Vector, fills: true;
+    preadv c"preadv" Buffers::Vector, fills: true;
+    preadv64 c"preadv64" Buffers::Vector, fills: true;
+    recvmsg c"recvmsg" Buffers::Message, fills: true;
+    write c"write" Buffers::At(1), fills: false;
+    pwrite c"pwrite" Buffers::At(1), fills: false;
+    pwrite64 c"pwrite64" Buffers::At(1), fills: false;
+    send c"send" Buffers::At(1), fills: false;
+    sendto c"sendto" Buffers::At(1), fills: false;
+    writev c"writev" Buffers::Vector, fills: false;
+    pwritev c"pwritev" Buffers::Vector, fills: false;
+    pwritev64 c"pwritev64" Buffers::Vector, fills: false;
+    sendmsg c"sendmsg" Buffers::Message, fills: false;
 }
 
 #[inline]
-fn crosses_guard(buffer: usize, length: usize) -> bool {
-    let crosses = |block: heapwarden_heap::Block| {
-        !block.tag.is_live() || buffer.saturating_add(length) > block.start + block.room
-    };
-    HEAP.guarded_range().contains(&buffer)
-        && length > 0
-        && HEAP.block_at(buffer).is_some_and(crosses)
-        && !heapwarden_sys::lock::any_held()
+fn guarded_in_the_way([start, length]: [usize; 2]) -> Option<Block<'static>> {
+    if !HEAP.guarded_range().contains(&start) || length == 0 || heapwarden_sys::lock::any_held() {
+        return None;
+    }
+    let in_the_way =
+        |block: &Block| HEAP.is_guarding(block, start) || start.saturating_add(length) > block.start + block.room;
+    HEAP.block_at(start).filter(in_the_way)
 }
 
-type Transfer = unsafe extern "C" fn(usize, usize, usize, usize, usize, usize) -> isize;
-
 #[cold]
-fn transfer(
-    real: Transfer,
-    &[descriptor, buffer, length, d, e, f]: &[usize; 6],
-    fills: bool,
-    name: &[u8],
-    call: &Call,
-) -> isize {
-    let block = HEAP.block_at(buffer);
-    if let Some(block) = block {
-        let guard_page = block.start + block.room;
-        if !block.tag.is_live() {
-            HEAP.open_guard(&block, block.start);
+fn transfer(real: Transfer, arguments: &Arguments, buffers: Buffers, fills: bool, name: &[u8], call: &Call) -> isize {
+    const MOST_REPORTED: usize = 4;
+    // Noted beforehand: while the call waits, another thread may free a buffer that it then never touches.
+    let mut opened = [None; MOST_REPORTED];
+    let (mut places, mut offset) = (opened.iter_mut(), 0usize);
+    for &[start, length] in buffers.of(arguments) {
+        if let Some(block) = guarded_in_the_way([start, length]) {
+            open_guards(&block, start..start.saturating_add(length));
+            if let Some(place) = places.next() {
+                *place = Some((block, start, length, offset));
+            }
         }
-        if buffer.saturating_add(length) > guard_page {
-            HEAP.open_guard(&block, guard_page);
-        }
+        offset = offset.saturating_add(length);
     }
+    let &[a, b, c, d, e, f] = arguments;
     // SAFETY: this is the program's own call.
-    let result = unsafe { real(descriptor, buffer, length, d, e, f) };
-    if let Some(block) = block {
-        let first_bad = if block.tag.is_live() { buffer.max(block.range().end) } else { buffer };
-        let end = buffer + length.min(result.max(0) as usize);
+    let result = unsafe { real(a, b, c, d, e, f) };
+    for (block, start, length, offset) in opened.into_iter().flatten() {
+        let end = start + length.min((result.max(0) as usize).saturating_sub(offset));
+        let first_bad = if block.tag.is_live() && start >= block.start { start.max(block.range().end) } else { start };
         if end > first_bad {
-            let incident = Incident::new(
-                errors::kind_of_access(&block, first_bad),
-                Detector::GuardPage,
-                first_bad,
-                Some(call.caller()),
-            );
+            let kind = errors::kind_of_access(&block, first_bad);
+            let incident = Incident::new(kind, Detector::GuardPage, first_bad, Some(call.caller()));
             let access = Some(Access { write: fills, size: (end - first_bad) as u64 });
             errors::report(&Incident { access, block: Some(block), detail: name, ..incident });
             guard::culprit_named(HEAP.site_of(&block));
         }
     }
     result
+}
+
+fn open_guards(block: &Block, buffer: Range<usize>) {
+    let guard_page = block.start + block.room;
+    if buffer.start < guard_page && HEAP.is_guarding(block, buffer.start) {
+        HEAP.open_guard(block, buffer.start);
+    }
+    if buffer.end > guard_page {
+        HEAP.open_guard(block, guard_page);
+    }
 }

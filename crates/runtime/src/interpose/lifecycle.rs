@@ -3,7 +3,7 @@
 
 use core::ffi::c_void;
 
-use heapwarden_sys::{lock, process, tls};
+use heapwarden_sys::{process, tls};
 
 use super::next;
 use crate::exit::{self, ExitCall, saving_registers};
@@ -31,10 +31,9 @@ pub unsafe extern "C" fn daemon(keep_directory: i32, keep_descriptors: i32) -> i
     unsafe { next!(fn(i32, i32) -> i32, c"daemon")(keep_directory, keep_descriptors) }
 }
 
-/// Runs our own fork handlers around a call that returns zero in the child. A signal handler that interrupted the
-/// allocator has to go without them.
+/// Runs our own fork handlers around a call that returns zero in the child.
 pub(super) fn forking(call: impl FnOnce() -> i64) -> i64 {
-    if lock::any_held() || !crate::link::is_own_process() {
+    if !crate::link::is_own_process() {
         return call();
     }
     fork::prepare();
@@ -83,7 +82,7 @@ pub unsafe extern "C" fn clone(
     // SAFETY: the type is that of `clone`, with all of its optional arguments.
     unsafe {
         let real = next!(fn(Option<Start>, usize, i32, *mut c_void, usize, usize, usize) -> i32, c"clone");
-        match start.filter(|_| is_fork(flags as u32 as u64) && !lock::any_held() && crate::link::is_own_process()) {
+        match start.filter(|_| is_fork(flags as u32 as u64) && crate::link::is_own_process()) {
             Some(start) => {
                 let mut task = (start, argument);
                 forking(|| {

@@ -4,6 +4,7 @@ use core::ffi::{CStr, c_void};
 
 use heapwarden_heap::State;
 use heapwarden_sys::PAGE;
+use heapwarden_sys::memory::without_traces;
 
 use super::{Next, entry, set_errno};
 use crate::aging::compaction;
@@ -81,7 +82,8 @@ extern "C" fn do_reallocarray(address: usize, count: usize, size: usize, call: &
 }
 
 pub(super) fn aligned(alignment: usize, size: usize, family: State, call: &Call) -> Option<usize> {
-    alloc::allocate(Request { alignment: alignment.max(ALIGNMENT), ..Request::plain(size, family) }, call)
+    let request = Request { alignment: alignment.max(ALIGNMENT), ..Request::plain(size, family) };
+    Some(without_traces(alloc::allocate(request, call)?))
 }
 
 extern "C" fn do_posix_memalign(result: &mut usize, alignment: usize, size: usize, call: &Call) -> i32 {

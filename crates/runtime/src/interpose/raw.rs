@@ -1,7 +1,7 @@
 //! `syscall` and `prctl`, through which programs install seccomp filters and fork behind libc's back.
 
-use heapwarden_sys::seccomp;
 use heapwarden_sys::syscall::call_for_program;
+use heapwarden_sys::{seccomp, time};
 
 use super::lifecycle::{forking, is_fork};
 use super::{Next, next, set_errno};
@@ -95,9 +95,11 @@ fn note_filter(number: i64, [operation, mode, program]: [usize; 3]) {
         (libc::SYS_seccomp, libc::SECCOMP_SET_MODE_STRICT, _) => true,
         (libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, _) => false,
         (libc::SYS_prctl, option, mode) if option == libc::PR_SET_SECCOMP as u32 => mode == libc::SECCOMP_MODE_STRICT,
+        (libc::SYS_prctl, option, _) if option == libc::PR_SET_TSC as u32 => return time::forbid_ticks(),
         _ => return,
     };
     if strict {
+        time::forbid_ticks();
         return seccomp::forbid_all();
     }
     // SAFETY: the kernel has just read this filter.

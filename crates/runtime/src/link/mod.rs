@@ -97,6 +97,15 @@ pub fn reopen(role: Role) {
     announce(role);
 }
 
+/// For a copy of the process that cannot take our locks, and must keep out of its parent's slot. It goes unwatched,
+/// which the report states as a loss.
+pub fn abandon() {
+    if let Some(parents) = slot() {
+        parents.lost.fetch_add(1, Relaxed);
+    }
+    SLOT.set(0);
+}
+
 pub fn announce(role: Role) {
     let (Some(segment), Some(slot)) = (segment(), slot()) else { return };
     SEQUENCE.set(segment.header.sequence.fetch_add(1, SeqCst));

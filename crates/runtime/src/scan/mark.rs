@@ -156,13 +156,15 @@ impl Marker {
     /// Stops as soon as every block is reached, so the costly roots come last.
     pub(super) fn mark_from(&mut self, roots: &Roots) {
         let residency = &roots.residency;
-        for sealed in [false, true] {
-            for root in roots.ranges.iter().filter(|root| (root.kind == Kind::Sealed) == sealed) {
+        for costly in [false, true] {
+            for root in roots.ranges.iter().filter(|root| matches!(root.kind, Kind::Shared | Kind::Sealed) == costly) {
                 match root.kind {
                     _ if self.unmarked == 0 => return,
                     Kind::Registers => self.follow_words(root.start..root.end),
-                    kind => residency
-                        .for_each_run(root.start..root.end, kind == Kind::Shared, |run| self.follow_root_words(run)),
+                    Kind::Shared => {
+                        residency.for_each_shared_run(root.start..root.end, |run| self.follow_root_words(run))
+                    }
+                    _ => residency.for_each_run(root.start..root.end, false, |run| self.follow_root_words(run)),
                 }
                 if self.referrers.is_none() {
                     self.follow_pending(residency);

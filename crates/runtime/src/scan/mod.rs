@@ -5,9 +5,11 @@ mod mark;
 mod path;
 mod recover;
 mod roots;
+pub mod threads;
 
-use heapwarden_heap::{Block, State};
+use heapwarden_heap::{Block, Span, State};
 use heapwarden_protocol::{Amount, Message, ScanOutcome};
+use heapwarden_unwind::Registers;
 
 use crate::errors::Witness;
 use crate::signals::world::Stopped;
@@ -21,8 +23,11 @@ pub const NOTHING: Amount = Amount { blocks: 0, bytes: 0 };
 /// Where the scanning thread's own pointers are.
 #[derive(Clone, Copy)]
 pub enum Caller<'a> {
-    /// On its stack from this address up, registers included.
-    Stack(usize),
+    /// On its stack from `live_from` up, registers included. `frame` is the innermost one there.
+    Stack {
+        frame: Registers,
+        live_from: usize,
+    },
     Signal(&'a libc::ucontext_t),
 }
 
@@ -43,10 +48,7 @@ pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, show_progress: bool)
         let _recovering = recover::Recovering::begin();
         inspect_quarantines();
         if depth == Depth::Damage {
-            HEAP.spans()
-                .flat_map(|span| HEAP.blocks(span))
-                .filter(|block| block.tag.is_live())
-                .for_each(|block| inspect(&block));
+            inspect_live(|_| true);
             return Ok(());
         }
         // Listed first, so that the marker's own tables are not among them.
@@ -71,6 +73,19 @@ pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, show_progress: bool)
         aging::send_statistics();
         link::queue(&[], &Message::ScanEnded { outcome: outcome.err().unwrap_or(ScanOutcome::Complete), live });
     }
+}
+
+/// Leaves out the blocks of a parent, so that the usual fork and exec stays cheap.
+pub fn before_exec() {
+    let _recovering = recover::Recovering::begin();
+    guard::watchpoint::collect_all();
+    inspect_quarantines();
+    inspect_live(|span| !HEAP.is_inherited(span));
+}
+
+fn inspect_live(chosen: impl Fn(&Span) -> bool) {
+    let blocks = HEAP.spans().filter(|span| chosen(span)).flat_map(|span| HEAP.blocks(span));
+    blocks.filter(|block| block.tag.is_live()).for_each(|block| inspect(&block));
 }
 
 #[inline]

@@ -9,14 +9,13 @@ use heapwarden_sys::residency::Residency;
 use heapwarden_sys::{PAGE, tls};
 
 use super::Caller;
+use super::threads::{self, Libc, RED_ZONE};
 use crate::signals::stack;
 use crate::signals::world::{self, Stopped};
-use crate::stacks::{modules, walk};
-use crate::{HEAP, boot, checker, fork, link, pools, thread};
+use crate::stacks::{self, modules};
+use crate::{HEAP, boot, checker, link, pools, thread};
 
 const MOST_RANGES: usize = 1 << 18;
-/// The bytes under the stack pointer that a function may use.
-const RED_ZONE: usize = 128;
 /// An inaccessible mapping may be a sealed table; a longer one is taken for reserved address space.
 const LONGEST_SEALED: usize = 16 << 20;
 
@@ -48,53 +47,49 @@ pub struct Roots {
     pub residency: Residency,
     /// Start and end of memory that is ours, or dead stack.
     skipped: Scratch<[usize; 2]>,
+    /// The first thread's stack is dead from the start of its mapping up to here.
+    main_stack_live_from: usize,
+    /// The scanning thread's stack pointer, which may be all that holds a coroutine's stack.
+    own_stack_pointer: Scratch<usize>,
     owned: Scratch<Owned>,
     overflowed: bool,
 }
 
 impl Roots {
     pub fn list(stopped: &Stopped, caller: Caller) -> Result<Self, ScanOutcome> {
-        let threads = stopped.threads().count() + 1;
-        let (ranges, skipped, owned) = (
-            Scratch::with_capacity(MOST_RANGES),
-            Scratch::with_capacity(MOST_RANGES),
-            Scratch::with_capacity(4 * threads),
-        );
-        let (Some(ranges), Some(skipped), Some(owned)) = (ranges, skipped, owned) else {
-            return Err(ScanOutcome::OutOfMemory);
-        };
-        let mut roots = Self { ranges, residency: Residency::open(), skipped, owned, overflowed: false };
+        let mut roots = Self::empty(stopped.threads().count() + 1).ok_or(ScanOutcome::OutOfMemory)?;
         let scratch = [roots.ranges.range(), roots.skipped.range(), roots.owned.range(), pools::POOLS.lock().range()];
         let ours = [HEAP.extent(), boot::window(), link::segment_range(), modules::own_range()];
         ours.into_iter().chain(scratch).for_each(|range| roots.skip(range));
-        checker::hooks().inspect(|hooks| (hooks.own_ranges)(&mut |range| roots.skip(range)));
+        if let Some(hooks) = checker::hooks() {
+            (hooks.own_ranges)(&mut |range| roots.skip(range));
+        }
 
+        let libc = Libc::find();
         // In a copy made for a snapshot the ids differ, and the first thread's is the best guess.
-        roots.add_thread(link::pid(), tls::thread_pointer(), caller);
+        roots.add_thread(libc.as_ref(), link::pid(), tls::thread_pointer(), caller);
         for (other, context) in stopped.threads() {
-            roots.add_thread(other.id.get(), other.descriptor.get(), Caller::Signal(context));
+            roots.add_thread(libc.as_ref(), other.id.get(), other.descriptor.get(), Caller::Signal(context));
         }
         let is_running = |descriptor| {
             descriptor == tls::thread_pointer()
                 || stopped.threads().any(|(other, _)| other.descriptor.get() == descriptor)
         };
-        let mut guard_end = 0;
-        maps::for_each(&mut [0; 8192], |mapping| {
-            if mapping.range.start == guard_end
-                && mapping.writable
-                && !mapping.shared
-                && !fork::has_inherited_threads()
-                && !roots.is_skipped(guard_end)
-            {
-                ended_thread(&mapping.range, is_running).map(|dead| roots.skip(dead));
-            }
-            guard_end = if mapping.readable { 0 } else { mapping.range.end };
-            if let Some(kind) = roots.kind_of(&mapping) {
-                roots.add_unskipped(mapping.range, kind, 0);
-            }
-        })
-        .map_err(world::outcome_of)?;
+        libc.and_then(|libc| libc.for_each_ended(is_running, |dead| roots.skip(dead)));
+        roots.add_mappings().map_err(world::outcome_of)?;
         if roots.overflowed { Err(ScanOutcome::OutOfMemory) } else { Ok(roots) }
+    }
+
+    fn empty(threads: usize) -> Option<Self> {
+        Some(Self {
+            ranges: Scratch::with_capacity(MOST_RANGES)?,
+            residency: Residency::open(),
+            skipped: Scratch::with_capacity(MOST_RANGES)?,
+            main_stack_live_from: 0,
+            own_stack_pointer: Scratch::with_capacity(1)?,
+            owned: Scratch::with_capacity(4 * threads)?,
+            overflowed: false,
+        })
     }
 
     /// The thread whose stack, registers or thread-local storage an address is in.
@@ -103,43 +98,42 @@ impl Roots {
     }
 
     fn skip(&mut self, range: Range<usize>) {
-        self.overflowed |= !self.skipped.push([range.start, range.end]);
-    }
-
-    fn is_skipped(&self, address: usize) -> bool {
-        self.skipped.iter().any(|&[start, end]| (start..end).contains(&address))
+        self.overflowed |= !range.is_empty() && !self.skipped.push([range.start, range.end]);
     }
 
     fn add(&mut self, range: Range<usize>, kind: Kind) {
-        self.overflowed |= !self.ranges.push(Root { start: range.start, end: range.end, kind });
+        self.overflowed |= !range.is_empty() && !self.ranges.push(Root { start: range.start, end: range.end, kind });
     }
 
-    /// Adds the parts of a range that no skipped one from index `first` on covers.
-    fn add_unskipped(&mut self, mut range: Range<usize>, kind: Kind, first: usize) {
-        for index in first..self.skipped.len() {
-            let [start, end] = self.skipped[index];
-            if start < range.end && range.start < end && start < end {
-                if range.start < start {
-                    self.add_unskipped(range.start..start, kind, index + 1);
-                }
-                range.start = end;
+    /// Adds the parts of mappings that are not skipped. Both lists are gone through once, in the order of addresses.
+    fn add_mappings(&mut self) -> heapwarden_sys::Result<()> {
+        self.skipped.sort_unstable_by_key(|&[start, _]| start);
+        let (mut next, mut skipped_to) = (0, 0);
+        maps::for_each(&mut [0; 8192], |mapping| {
+            let Some(kind) = self.kind_of(&mapping) else { return };
+            if mapping.range.contains(&self.main_stack_live_from) {
+                skipped_to = skipped_to.max(self.main_stack_live_from);
             }
-        }
-        if !range.is_empty() {
-            self.add(range, kind);
-        }
+            while let Some(&[start, end]) = self.skipped.get(next).filter(|[start, _]| *start < mapping.range.end) {
+                self.add(mapping.range.start.max(skipped_to)..start, kind);
+                (next, skipped_to) = (next + 1, skipped_to.max(end));
+            }
+            self.add(mapping.range.start.max(skipped_to)..mapping.range.end, kind);
+        })
     }
 
     fn kind_of(&self, mapping: &Mapping) -> Option<Kind> {
         let name = mapping.name;
-        let is_device =
-            name.starts_with(b"/dev/") && !name.starts_with(b"/dev/zero") && !name.starts_with(b"/dev/shm/");
+        let in_memory_only =
+            [&b"/dev/zero"[..], b"/dev/shm/", b"/memfd:", b"/SYSV"].iter().any(|prefix| name.starts_with(prefix));
+        let is_device = name.starts_with(b"/dev/") && !in_memory_only;
         // The rings of io_uring hold the addresses of requests in flight; those of perf hold copies of dead stack.
         let is_kernels = name.starts_with(b"[v") || name.ends_with(b"[perf_event]");
         let anonymous = !name.starts_with(b"/");
         match (mapping.readable, mapping.writable, mapping.shared) {
             _ if is_device || is_kernels => None,
             (_, true, true) => Some(Kind::Shared),
+            (true, false, true) if in_memory_only => Some(Kind::Shared),
             (_, true, false) => Some(Kind::Private),
             (true, false, false) if anonymous || (!mapping.executable && self.residency.knows_written_pages()) => {
                 Some(Kind::Private)
@@ -149,61 +143,46 @@ impl Roots {
         }
     }
 
-    fn add_thread(&mut self, thread: u32, descriptor: usize, caller: Caller) {
-        let own = |roots: &mut Self, range: Range<usize>| {
-            roots.owned.push(Owned { start: range.start, end: range.end, thread })
-        };
-        let live_from = match caller {
-            Caller::Stack(address) => address,
+    fn own(&mut self, thread: u32, range: Range<usize>) {
+        self.owned.push(Owned { start: range.start, end: range.end, thread });
+    }
+
+    fn add_registers(&mut self, thread: u32, range: Range<usize>) {
+        self.own(thread, range.clone());
+        self.add(range, Kind::Registers);
+    }
+
+    fn add_thread(&mut self, libc: Option<&Libc>, thread: u32, descriptor: usize, caller: Caller) {
+        let (frame, live_from) = match caller {
+            Caller::Stack { frame, live_from } => {
+                self.own_stack_pointer.push(live_from);
+                let word = self.own_stack_pointer.range().start;
+                self.add_registers(thread, word..word + size_of::<usize>());
+                (frame, live_from)
+            }
             Caller::Signal(context) => {
-                let machine = &context.uc_mcontext;
-                let general = machine.gregs[..libc::REG_RIP as usize].as_ptr_range();
-                // Compilers keep pointers in xmm registers too.
-                // SAFETY: the kernel saved the vector state there, if anywhere.
-                let vector = unsafe { machine.fpregs.as_ref() }.map(|state| state._xmm.as_ptr_range());
-                for range in [
-                    Some(general.start as usize..general.end as usize),
-                    vector.map(|xmm| xmm.start as usize..xmm.end as usize),
-                ]
-                .into_iter()
-                .flatten()
-                {
-                    own(self, range.clone());
-                    self.add(range, Kind::Registers);
+                let general = context.uc_mcontext.gregs[..libc::REG_RIP as usize].as_ptr_range();
+                self.add_registers(thread, general.start as usize..general.end as usize);
+                let frame = stacks::interrupted(context);
+                if libc.is_some_and(|libc| libc.is_system_call(frame.pc)) {
+                    (frame, frame.sp)
+                } else {
+                    self.add_registers(thread, threads::vector_state(context));
+                    (frame, frame.sp.saturating_sub(RED_ZONE))
                 }
-                machine.gregs[libc::REG_RSP as usize] as usize - RED_ZONE
             }
         };
         if let Some(alternate) = stack::around(live_from) {
             self.add(live_from..alternate.end, Kind::Private);
         }
-        // A thread on some other stack may come back to any part of its own.
-        let stack = thread::stack_of(descriptor).unwrap_or_else(thread::main_stack);
-        if stack.contains(&live_from) && !runs_on_inner_stack(caller) {
-            self.skip(stack.start..live_from);
+        let made_by_libc = thread::stack_of(descriptor);
+        let stack = made_by_libc.clone().unwrap_or_else(thread::main_stack);
+        match libc.and_then(|libc| libc.lowest_in_use(&stack, frame, live_from)) {
+            Some(lowest) if made_by_libc.is_some() => self.skip(stack.start..lowest),
+            Some(lowest) => self.main_stack_live_from = lowest,
+            None => {}
         }
-        own(self, stack);
-        own(self, descriptor.saturating_sub(PAGE)..descriptor + PAGE);
+        self.own(thread, stack);
+        self.own(thread, descriptor.saturating_sub(PAGE)..descriptor + PAGE);
     }
-}
-
-/// Whether the thread is on an alternate signal stack, which the program may have carved out of its own.
-fn runs_on_inner_stack(caller: Caller) -> bool {
-    matches!(caller, Caller::Signal(context) if context.uc_stack.ss_flags & libc::SS_ONSTACK != 0)
-}
-
-/// glibc keeps the stacks of ended threads for reuse. Returns the dead part of one: all but the descriptor on top,
-/// which starts with a pointer to itself.
-fn ended_thread(mapping: &Range<usize>, is_running: impl Fn(usize) -> bool) -> Option<Range<usize>> {
-    let top_page = mapping.end - PAGE;
-    walk::is_readable(top_page).then_some(())?;
-    // SAFETY: the page was just found readable.
-    let points_to_itself = |&address: &usize| {
-        [0, 16].iter().all(|offset| unsafe { ((address + offset) as *const usize).read() } == address)
-    };
-    let descriptor = (top_page..mapping.end - 2112)
-        .step_by(64)
-        .find(points_to_itself)
-        .filter(|&descriptor| !is_running(descriptor))?;
-    thread::stack_of(descriptor).map(|stack| stack.start..descriptor)
 }

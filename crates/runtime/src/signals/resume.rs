@@ -6,8 +6,7 @@
 use core::mem::offset_of;
 
 use heapwarden_protocol::Request;
-use heapwarden_sys::syscall::call_for_program;
-use heapwarden_sys::{Errno, seccomp, signal, time};
+use heapwarden_sys::{seccomp, signal, syscall, time};
 use libc::{REG_R8, REG_R9, REG_R10, REG_RAX, REG_RDI, REG_RDX, REG_RIP, REG_RSI, ucontext_t};
 
 use super::reserved::mask_of;
@@ -22,19 +21,13 @@ pub fn resume(request: &Request, context: &mut ucontext_t) {
     let (result, after) = (register(REG_RAX), register(REG_RIP) as usize);
     let seen = request.call_returning_to(after as u64).map(|number| number as i64);
     // A signal for the program is about to be handled, and the call owes it the interruption.
-    if (result != -i64::from(libc::EINTR) && seen.is_none()) || signal::pending() & !mask_of(context) != 0 {
+    if signal::pending() & !mask_of(context) != 0 {
         return;
     }
     let arguments = [REG_RDI, REG_RSI, REG_RDX, REG_R10, REG_R8, REG_R9].map(|number| register(number) as usize);
-    let decoded = number_in_code(after);
-    match decoded.or(seen) {
+    match number_in_code(after).or(seen) {
         Some(number) if result == -i64::from(libc::EINTR) => restart(number, &arguments, context),
-        Some(number @ (libc::SYS_write | libc::SYS_sendto)) if result > 0 => {
-            finish_transfer(number, arguments, context)
-        }
-        Some(number @ libc::SYS_recvfrom) if result > 0 && arguments[3] as i32 == libc::MSG_WAITALL => {
-            finish_transfer(number, arguments, context);
-        }
+        Some(number) if result > 0 => finish_transfer(number, arguments, context),
         _ => {}
     }
 }
@@ -86,16 +79,45 @@ fn remaining_timeout(register: u64, now_millis: u32) -> u64 {
 }
 
 /// A blocked transfer that had begun returns short when it is interrupted.
-fn finish_transfer(number: i64, [descriptor, buffer, length, d, e, f]: [usize; 6], context: &mut ucontext_t) {
+fn finish_transfer(number: i64, [descriptor, data, length, flags, ..]: [usize; 6], context: &mut ucontext_t) {
+    // SAFETY: the kernel has just read the program's message and array, and the call has not returned.
+    let vector = |array: usize, count: usize| unsafe { core::slice::from_raw_parts(array as *const [usize; 2], count) };
+    let message = || {
+        // SAFETY: as above.
+        let message = unsafe { (data as *const libc::msghdr).read() };
+        vector(message.msg_iov as usize, message.msg_iovlen)
+    };
+    let waits_for_all = |flags: usize| flags as i32 == libc::MSG_WAITALL && is_stream(descriptor);
+    let (call, flags, buffers) = match number {
+        libc::SYS_write | libc::SYS_sendto => (number, flags, &[[data, length]][..]),
+        libc::SYS_recvfrom if waits_for_all(flags) => (number, flags, &[[data, length]][..]),
+        libc::SYS_writev => (libc::SYS_write, 0, vector(data, length as u32 as usize)),
+        libc::SYS_sendmsg => (libc::SYS_sendto, length, message()),
+        libc::SYS_recvmsg if waits_for_all(length) => (libc::SYS_recvfrom, length, message()),
+        _ => return,
+    };
     signal::change_mask(libc::SIG_SETMASK, mask_of(context));
     let done = &mut context.uc_mcontext.gregs[REG_RAX as usize];
-    if (*done as usize) < length {
-        // SAFETY: this is the rest of the program's own call.
-        let more: Result<usize, Errno> = unsafe {
-            call_for_program(number, [descriptor, buffer + *done as usize, length - *done as usize, d, e, f])
-        };
-        *done += more.unwrap_or(0) as i64;
+    let mut offset = 0;
+    for &[start, length] in buffers {
+        offset += length;
+        let left = offset.saturating_sub(*done as usize);
+        if left > 0 {
+            // SAFETY: this is the rest of the program's own call.
+            let more = unsafe { syscall::call(call, [descriptor, start + length - left, left, flags, 0, 0]) };
+            *done += more.unwrap_or(0) as i64;
+            if more != Ok(left) {
+                return;
+            }
+        }
     }
+}
+
+fn is_stream(socket: usize) -> bool {
+    let (mut kind, mut size) = (0, size_of::<i32>() as u32);
+    // SAFETY: the kernel writes at most the size given.
+    let _ = unsafe { syscall!(SYS_getsockopt, socket, libc::SOL_SOCKET, libc::SO_TYPE, &raw mut kind, &raw mut size) };
+    kind == libc::SOCK_STREAM
 }
 
 /// Goes back to a `syscall` instruction, which is free to clobber rcx, r11 and the flags. `rt_sigreturn` would make

@@ -174,13 +174,23 @@ fn await_stop(other: &Other, deadline: u64) -> Result<(), ScanOutcome> {
         if other.context().is_some() || (naps > 0 && runs_no_program_code(other.id.get())) {
             return Ok(());
         }
-        if time::wall_micros() > deadline || naps > 10_000 {
-            return Err(ScanOutcome::ThreadDidNotStop);
+        if time::wall_micros() > deadline || naps > 10_000 || (naps % 256 == 255 && sleeps_deaf(other.id.get())) {
+            // It may just have gone to sleep in our handler.
+            return other.context().map(drop).ok_or(ScanOutcome::ThreadDidNotStop);
         }
         naps += usize::from(
             lock::wait(&ARRIVALS, arrivals, Some(1), Scope::Process).is_err_and(|error| error != Errno(libc::EAGAIN)),
         );
     }
+}
+
+/// Whether a thread sleeps with our signal blocked, which takes a raw system call or a hand-made mask.
+fn sleeps_deaf(id: u32) -> bool {
+    let mut buffer = [0; 2048];
+    let status = task_file(id, "status", &mut buffer);
+    let field = |name: &[u8]| status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(name));
+    let blocked = field(b"SigBlk:\t").map_or(0, |mask| leading_number(mask, 16));
+    field(b"State:\tS").is_some() && blocked & signal::bit(STOP_SIGNAL) != 0
 }
 
 /// Whether a thread has ended, or is one that the kernel runs for io_uring.
