@@ -4,6 +4,7 @@ use core::ops::Range;
 
 use heapwarden_sys::PAGE;
 use heapwarden_sys::memory::{self, HUGE_PAGE, Hint};
+use heapwarden_sys::time::ticks;
 
 /// Memory that is faulted in early may stay unused, so each step is small against the heap.
 const SHARE_OF_HEAP: usize = 32;
@@ -21,11 +22,9 @@ pub struct Filling {
 }
 
 fn ticks_to(work: impl FnOnce()) -> u64 {
-    // SAFETY: reading the time-stamp counter has no effect.
-    let now = || unsafe { core::arch::x86_64::_rdtsc() };
-    let began = now();
+    let began = ticks();
     work();
-    now().wrapping_sub(began)
+    ticks().wrapping_sub(began)
 }
 
 impl Filling {

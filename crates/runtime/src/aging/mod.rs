@@ -16,6 +16,7 @@ use heapwarden_protocol::{Amount, Features};
 use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::lock::Lock;
 use heapwarden_sys::time;
+use heapwarden_sys::time::ticks;
 
 use crate::guard::last_use;
 use crate::stacks::sites;
@@ -87,11 +88,6 @@ fn stale_after() -> u32 {
 
 pub fn seal_after() -> u32 {
     if stale_after() == 0 { u32::MAX } else { stale_after() / 4 }
-}
-
-fn ticks() -> u64 {
-    // SAFETY: reading the time-stamp counter has no effect.
-    unsafe { core::arch::x86_64::_rdtsc() }
 }
 
 pub fn start(window: &mut Window) {

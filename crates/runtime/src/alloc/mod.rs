@@ -9,6 +9,7 @@ pub use resize::reallocate;
 
 use heapwarden_heap::{State, Tag, class};
 use heapwarden_protocol::Frame;
+use heapwarden_sys::memory::without_traces;
 
 use crate::errors::Witness;
 use crate::stacks::contexts::{Context, Recorder};
@@ -73,8 +74,9 @@ pub fn allocate_plain(size: usize, family: State, zeroed: bool, call: &Call) -> 
 
 #[inline(never)]
 extern "C" fn allocate_plain_slowly(size: usize, call: &Call, family: State, zeroed: bool) -> usize {
-    let in_general = || allocate(Request { zeroed, ..Request::plain(size, family) }, call);
-    or_no_memory(try_fast_path(true, size, family, zeroed, call).or_else(in_general))
+    try_fast_path(true, size, family, zeroed, call).unwrap_or_else(|| {
+        without_traces(or_no_memory(allocate(Request { zeroed, ..Request::plain(size, family) }, call)))
+    })
 }
 
 #[inline(always)]

@@ -2,6 +2,7 @@
 
 use heapwarden_heap::{Block, KEEP_UP_TO, Local, SpanKind, State, Tag};
 use heapwarden_sys::PAGE;
+use heapwarden_sys::memory::without_traces;
 
 use super::{Request, allocate, allocate_fast, allocate_plain, emergency, free, or_no_memory, usable_size};
 use crate::errors::Witness;
@@ -23,7 +24,7 @@ extern "C" fn resize(address: usize, size: usize, call: &Call) -> usize {
         free(address, State::Malloc, call);
         return 0;
     }
-    try_fast_path(false, address, size, call).unwrap_or_else(|| resize_slowly(address, size, call))
+    try_fast_path(false, address, size, call).unwrap_or_else(|| without_traces(resize_slowly(address, size, call)))
 }
 
 #[inline(always)]
