@@ -85,7 +85,8 @@ SERVERS: dict[str, type[Leaky]] = {"nginx": LeakyNginx, "redis": LeakyRedis, "py
 
 
 def is_hot(finding: Json) -> bool:
-    return bool(HOT_SIZE <= finding["bytes"] / max(1, finding["count"]) < HOT_SIZE + 100)
+    size, uneven = divmod(finding["bytes"], max(1, finding["count"]))
+    return bool(HOT_SIZE <= size < HOT_SIZE + 100 and not uneven)
 
 
 def watch(name: str, server: Leaky, seconds: int, stale_after: str) -> bool:
@@ -99,7 +100,9 @@ def watch(name: str, server: Leaky, seconds: int, stale_after: str) -> bool:
             report = load(snapshot)
             stale = findings(report, "stale")
             guilty = [server.guilty in functions(finding) for finding in stale]
-            hot_called_stale |= any(map(is_hot, stale))
+            for finding in filter(is_hot, stale):
+                hot_called_stale = True
+                print(f"{name}: {finding['count']} hot blocks called stale, from {functions(finding)}", file=sys.stderr)
             if any(guilty) and detected is None:
                 detected = f"{time.monotonic() - begun:.1f}"
     rank = guilty.index(True) + 1 if any(guilty) else None

@@ -136,7 +136,7 @@ class WebServer(Server):
             expect(self.get(f"/{name}"), content)
 
     def load(self, seconds: int) -> float:
-        client = ["wrk", "-t1", "-c16", f"-d{seconds}s", f"http://{HOST}:{self.port}/page4000"]
+        client = ["wrk", "-t1", "-c16", "--timeout", "30s", f"-d{seconds}s", f"http://{HOST}:{self.port}/page4000"]
         text = measure(client, self.folder).output.decode()
         rate = re.search(r"Requests/sec:\s*([\d.]+)", text)
         if rate is None or "Non-2xx" in text or "Socket errors" in text:

@@ -11,7 +11,9 @@ the run to the last. Throughput is the median ratio of the turns. proftpd's requ
 
 import statistics
 import sys
+import time
 from contextlib import ExitStack
+from itertools import count, takewhile
 from pathlib import Path
 
 from common import (
@@ -43,7 +45,8 @@ def soak(name: str, seconds: int, with_bare: bool, scratch: Path) -> None:
         stack.enter_context(server.running(watched("--json", report)))
         if twin:
             stack.enter_context(twin.running([]))
-        for number in range(max(2, seconds // turn)):
+        end = time.monotonic() + seconds * (2 if twin else 1)
+        for number in takewhile(lambda number: number < 2 or time.monotonic() < end, count()):
             if number % TURNS_BETWEEN_RELOADS == 1:
                 for each in filter(None, (server, twin)):
                     each.reload()
