@@ -70,6 +70,7 @@ pub fn freed(start: usize, size: usize, _site: u32) {
 
 pub fn moved(from: usize, to: usize, bytes: usize) {
     inject::freed(from as u64);
+    inject::refilled(to as u64);
     // Piece by piece, so that the shadow of a large clean block stays untouched.
     for offset in (0..bytes).step_by(64 << 10) {
         let piece = |start: usize| Shadow::of((start + offset) as u64, (bytes - offset).min(64 << 10) as u64);

@@ -147,6 +147,13 @@ pub fn freed(block: u64) {
     }
 }
 
+/// `realloc` has filled the block, which is no write of the program's.
+pub fn refilled(block: u64) {
+    for fault in faults().filter(|fault| fault.is_active() && fault.block.load(Relaxed) == block) {
+        fault.checksum.store(fault.contents(), Relaxed);
+    }
+}
+
 /// Uninitialised bytes are being read. Returns whether we want to hear of every such load.
 pub fn loaded_fresh(address: u64) -> bool {
     let wanted = KIND.load(Relaxed) == SKIP_INIT;

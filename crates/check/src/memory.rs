@@ -141,7 +141,7 @@ struct FreeLists {
 pub struct Arena(Lock<FreeLists>);
 
 #[cfg_attr(heapwarden_preload, global_allocator)]
-#[allow(dead_code)]
+#[cfg_attr(not(heapwarden_preload), expect(dead_code))]
 static ALLOCATOR: Arena =
     Arena(Lock::new(FreeLists { heads: [0; 64], next_small: ARENA, next_large: ARENA + (1 << 30) }));
 

@@ -27,7 +27,6 @@ pub type Observer = fn(&Caller, u64, u64, bool);
 
 static OBSERVER: AtomicU64 = AtomicU64::new(0);
 
-#[allow(dead_code)]
 pub fn observe(observer: Observer) {
     OBSERVER.store(observer as *const () as u64, Ordering::Relaxed);
 }
