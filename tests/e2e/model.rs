@@ -56,8 +56,8 @@ fn a_forked_child_goes_on_from_its_parents_heap() {
 
 #[test]
 fn every_program_of_a_pipeline_is_modelled() {
-    let outcome = Session::new("model --design pesticide").args(["sh", "-c", "seq 2000 | sort -r | head -1"]).output();
-    assert_eq!((outcome.stdout.as_str(), outcome.report().losses.len()), ("999\n", 0));
+    let outcome = Session::new("model --design pesticide").args(["sh", "-c", "seq 2000 | sort -r | tail -1"]).output();
+    assert_eq!((outcome.stdout.as_str(), outcome.report().losses.len()), ("1\n", 0));
     assert!(processes(&outcome).iter().any(|process| process["program"] == "sort"));
     outcome.assert_says("model of sort");
 }

@@ -11,6 +11,7 @@ struct Block {
 };
 
 static Block blocks[12];
+static void *volatile first;
 
 template <class T> __attribute__((always_inline)) inline void touch(Block &block) {
     // A freed block is only accessed inside: next to it, either neighbour could fairly be blamed.
@@ -37,6 +38,7 @@ template <int> __attribute__((noipa)) void step() {
 }
 
 int main(int, char **argv) {
+    first = malloc(24); // Nothing is mapped before the first block of all.
     srandom(atoi(argv[1]));
     []<int... Steps>(std::integer_sequence<int, Steps...>) { (step<Steps>(), ...); }(std::make_integer_sequence<int, 300>());
 }

@@ -8,6 +8,7 @@ mod outlet;
 
 use alloc::boxed::Box;
 use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use heapwarden_runtime::checker::{self, Hooks};
 use heapwarden_trace::Kind;
@@ -31,6 +32,8 @@ const LAST_CHANCES: [u64; 4] = [59, 62, 234, 322];
 const SHARE_MEMORY: u64 = 0x100;
 const SUSPEND_PARENT: u64 = 0x4000;
 
+static RETIRED: AtomicBool = AtomicBool::new(false);
+
 struct Recorder {
     own_code: Range<u64>,
     loader: Range<u64>,
@@ -47,6 +50,13 @@ pub fn tool_and_hooks() -> Option<(&'static dyn Tool, Hooks)> {
     });
     let recorder = Recorder { own_code: modules::own(), loader: modules::program_and_loader().1 };
     Some((Box::leak(Box::new(recorder)), Hooks { heap_base: Some(HEAP_BASE as usize), ..blocks::HOOKS }))
+}
+
+/// Once nobody reads the records, as after `--limit`, the program is translated again without them.
+fn retire_if_unheard() {
+    if !outlet::is_heard() && !RETIRED.swap(true, Relaxed) {
+        crate::blocks::retranslate();
+    }
 }
 
 fn is_fork(call: &SystemCall) -> bool {
@@ -76,6 +86,9 @@ impl Tool for Recorder {
         if self.own_code.contains(&pc) {
             return inline::guest_sender(pc);
         }
+        if RETIRED.load(Relaxed) {
+            return None;
+        }
         outlet::name_image_once();
         announce::note(pc);
         Some(Box::new(Recording::new(!self.loader.contains(&pc))))
@@ -89,6 +102,7 @@ impl Tool for Recorder {
         let registers = &thread.registers;
         if exit.data != IRREGULAR {
             outlet::wait_for_room(registers.general[RAX as usize]);
+            retire_if_unheard();
             return Next::Resume;
         }
         outlet::send(Kind::Stack as u32, [registers.general[RSP as usize], 0, 0]);
@@ -124,6 +138,7 @@ impl Tool for Recorder {
             outlet::become_child();
         } else if !self.own_code.contains(&call.pc) {
             record_effects(call, Some(result));
+            retire_if_unheard();
         }
     }
 
