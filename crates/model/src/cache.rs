@@ -1,66 +1,86 @@
 //! A set-associative cache with LRU replacement. It holds no data, only a `T` for each line.
 
+use std::mem::replace;
 use std::ops::Range;
 
-const EMPTY: u64 = u64::MAX;
+#[derive(Clone, Copy)]
+struct Tag {
+    line: u64,
+    last_use: u64,
+}
+
+const EMPTY: Tag = Tag { line: u64::MAX, last_use: 0 };
 
 pub struct Cache<T> {
-    /// Line numbers and their payloads, set after set, the most recently used first.
-    lines: Vec<(u64, T)>,
+    /// Set after set.
+    tags: Vec<Tag>,
+    payloads: Vec<T>,
     ways: usize,
     set_mask: u64,
+    uses: u64,
+    newest: usize,
 }
 
 impl<T: Copy + Default> Cache<T> {
     /// `lines / ways` must be a power of two.
     pub fn new(lines: u64, ways: u64) -> Self {
-        Self { lines: vec![(EMPTY, T::default()); lines as usize], ways: ways as usize, set_mask: lines / ways - 1 }
+        let (tags, payloads) = (vec![EMPTY; lines as usize], vec![T::default(); lines as usize]);
+        Self { tags, payloads, ways: ways as usize, set_mask: lines / ways - 1, uses: 0, newest: 0 }
     }
 
-    #[inline]
-    fn set(&mut self, line: u64) -> &mut [(u64, T)] {
+    #[inline(always)]
+    fn set(&self, line: u64) -> Range<usize> {
         let first = (line & self.set_mask) as usize * self.ways;
-        &mut self.lines[first..first + self.ways]
+        first..first + self.ways
     }
 
-    /// Makes `line` the most recently used of its set, if it is there.
-    #[inline]
-    pub fn touch(&mut self, line: u64) -> bool {
+    #[inline(always)]
+    fn find(&self, line: u64) -> Option<usize> {
         let set = self.set(line);
-        let Some(way) = set.iter().position(|entry| entry.0 == line) else { return false };
-        for way in (0..way).rev() {
-            set.swap(way, way + 1);
+        // Which of two ways it is cannot be predicted, so the usual L1 does without that branch.
+        if let [first, _] = &self.tags[set.clone()] {
+            let index = set.start + usize::from(first.line != line);
+            return (self.tags[index].line == line).then_some(index);
         }
-        true
+        Some(set.start + self.tags[set].iter().position(|tag| tag.line == line)?)
+    }
+
+    #[inline(always)]
+    fn note_use(&mut self, index: usize) {
+        self.uses += 1;
+        self.tags[index].last_use = self.uses;
+        self.newest = index;
+    }
+
+    /// Makes `line` the most recently used, if it is there.
+    #[inline(always)]
+    pub fn touch(&mut self, line: u64) -> bool {
+        self.find(line).map(|index| self.note_use(index)).is_some()
     }
 
     /// The payload of the line that was just touched or inserted.
     #[inline]
-    pub fn newest(&mut self, line: u64) -> &mut T {
-        &mut self.set(line)[0].1
+    pub fn newest(&mut self) -> &mut T {
+        &mut self.payloads[self.newest]
     }
 
     /// Looks without counting as a use.
     pub fn peek(&mut self, line: u64) -> Option<&mut T> {
-        self.set(line).iter_mut().find(|entry| entry.0 == line).map(|entry| &mut entry.1)
+        self.find(line).map(|index| &mut self.payloads[index])
     }
 
     /// Adds an absent line and returns the one that it displaced.
     pub fn insert(&mut self, line: u64, payload: T) -> Option<(u64, T)> {
-        let set = self.set(line);
-        let victim = set[set.len() - 1];
-        set.copy_within(..set.len() - 1, 1);
-        set[0] = (line, payload);
-        (victim.0 != EMPTY).then_some(victim)
+        let index = self.set(line).min_by_key(|&index| self.tags[index].last_use)?;
+        let victim = replace(&mut self.tags[index].line, line);
+        self.note_use(index);
+        Some((victim, replace(&mut self.payloads[index], payload))).filter(|_| victim != EMPTY.line)
     }
 
     pub fn remove(&mut self, line: u64) -> Option<T> {
-        let set = self.set(line);
-        let way = set.iter().position(|entry| entry.0 == line)?;
-        let payload = set[way].1;
-        set.copy_within(way + 1.., way);
-        set[set.len() - 1].0 = EMPTY;
-        Some(payload)
+        let index = self.find(line)?;
+        self.tags[index] = EMPTY;
+        Some(self.payloads[index])
     }
 
     /// Touches `line`, bringing it in if need be. Returns whether it was there.
@@ -76,8 +96,8 @@ impl<T: Copy + Default> Cache<T> {
     /// Visits the cached lines among `lines`, in time bounded by the cache's size.
     pub fn visit(&mut self, lines: Range<u64>, mut visitor: impl FnMut(u64, &mut T)) {
         if lines.end - lines.start > self.set_mask {
-            for (line, payload) in self.lines.iter_mut().filter(|entry| lines.contains(&entry.0)) {
-                visitor(*line, payload);
+            for (tag, payload) in self.tags.iter().zip(&mut self.payloads).filter(|it| lines.contains(&it.0.line)) {
+                visitor(tag.line, payload);
             }
         } else {
             for line in lines {

@@ -43,6 +43,7 @@ impl Processor {
     }
 
     /// Charges a miss in L1. Returns whether L2 would have had the line without a monitor.
+    #[inline(never)]
     pub fn miss_l1(&mut self, line: u64) -> bool {
         let hit = self.undisturbed_l2.access(line);
         self.alone += self.l2_penalty + if hit { 0.0 } else { self.memory_penalty };

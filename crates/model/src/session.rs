@@ -149,7 +149,7 @@ impl Session {
         self.monitors.iter_mut().for_each(|(_, monitor)| action(monitor.as_mut()));
     }
 
-    #[inline]
+    #[inline(always)]
     fn access(&mut self, access: &Access) {
         if access.size.wrapping_sub(1) >= LONGEST_ACCESS || access.address == u64::MAX {
             return self.odd_access(access);
@@ -161,9 +161,18 @@ impl Session {
             }
             return;
         }
+        let mut monitors = self.monitors.iter_mut().map(|(_, monitor)| monitor.access(access)).enumerate();
+        if let Some((index, verdict)) = monitors.find(|(_, verdict)| *verdict != Verdict::default()) {
+            self.objection(access, index, verdict);
+        }
+    }
+
+    /// The monitor at `index` is the first to object. Those after it have yet to see the access.
+    #[cold]
+    fn objection(&mut self, access: &Access, index: usize, first: Verdict) {
         let (mut all, mut objectors) = (Verdict::default(), Objectors::default());
-        for (design, monitor) in &mut self.monitors {
-            let verdict = monitor.access(access);
+        for (later, (design, monitor)) in self.monitors[index..].iter_mut().enumerate() {
+            let verdict = if later == 0 { first } else { monitor.access(access) };
             if let Some(address) = verdict.unallocated {
                 all.unallocated = Some(all.unallocated.map_or(address, |other| other.min(address)));
                 objectors[*design as usize] = true;

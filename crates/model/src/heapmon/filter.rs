@@ -57,7 +57,7 @@ impl Hierarchy {
     #[inline]
     pub fn bits(&mut self, line: u64, level: Level) -> Option<(&mut FilterBits, Level)> {
         if self.l1_filter {
-            Some((self.l1.newest(line), level))
+            Some((self.l1.newest(), level))
         } else if self.l2_filter {
             Some((self.l2.peek(line)?, if level == Level::L1 { Level::L2 } else { level }))
         } else {
@@ -65,6 +65,7 @@ impl Hierarchy {
         }
     }
 
+    #[inline(never)]
     fn miss_l1(&mut self, line: u64, processor: &mut Processor) -> Level {
         let hit_without_helper = processor.miss_l1(line);
         let hit = self.l2.touch(line);
@@ -72,7 +73,7 @@ impl Hierarchy {
             processor.delay += processor.memory_penalty;
         }
         let (bits, level) = if hit && self.l2_filter {
-            (*self.l2.newest(line), Level::L2)
+            (*self.l2.newest(), Level::L2)
         } else {
             let saved = self.victims.as_mut().and_then(|victims| victims.remove(line));
             saved.map_or((FilterBits::default(), Level::Nowhere), |bits| (bits, Level::Victim))
@@ -100,7 +101,7 @@ impl Hierarchy {
         if !victims.touch(line) {
             victims.insert(line, bits);
         }
-        *victims.newest(line) = bits;
+        *victims.newest() = bits;
     }
 
     /// The helper misses in its own L1 and takes room in the shared L2.

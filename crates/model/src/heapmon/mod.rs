@@ -96,6 +96,7 @@ impl HeapMon {
     }
 
     /// The helper's handler for a read or a write: the paper's state machine, for all its words at once.
+    #[inline(never)]
     fn check(&mut self, line: u64, words: u64, level: Level, access: &Access, verdict: &mut Verdict) {
         let base = line << self.line_shift;
         let mut state = self.state.get(base);
