@@ -103,3 +103,15 @@ CASE(the_main_thread_ends_first) {
     pthread_create(&thread, nullptr, [](void *) -> void * { return usleep(20000), churn(8), puts("done"), nullptr; }, nullptr);
     pthread_exit(nullptr);
 }
+
+// The advice splits each block into several mappings, and the kernel can give up in the middle of moving those.
+CASE(a_growing_block_keeps_its_contents) {
+    size_t *words = nullptr, filled = 0;
+    for (size_t count = 130000; count < 1 << 20; count += 20000 + n % 1000) {
+        REQUIRE(words = hide((size_t *)realloc(words, count * 8)));
+        for (size_t i = 0; i < filled; i += 100) REQUIRE(words[i] == ~i);
+        for (; filled < count; filled++) words[filled] = ~filled;
+        madvise((void *)(size_t(words + count / 2) & ~4095ul), 4096, MADV_RANDOM);
+    }
+    free(words);
+}

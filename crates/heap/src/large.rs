@@ -8,7 +8,7 @@ use heapwarden_sys::{PAGE, memory, syscall};
 use crate::block::{self, CANARY, CANARY_BYTES};
 use crate::pages::Wanted;
 use crate::region::{DENSE, SPARSE};
-use crate::{Block, Heap, KEEP_UP_TO, Observer, Span, SpanKind, State, Tag, Usize, class};
+use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag, Usize, class};
 
 /// Longer blocks lie apart, where they can grow in place and be unmapped.
 const SPARSE_FROM: usize = 4 << 20;
@@ -31,6 +31,29 @@ impl Released {
 
     pub fn place(&self, window: &mut Window) {
         self.spans.place(window, REMEMBERED);
+    }
+}
+
+/// A move across several mappings can fail midway: some pages have left zeroes behind, and part of the destination is
+/// unmapped. The destination began as zeroes, so copying the pages that are not zero completes it.
+///
+/// # Safety
+/// Both ranges are page-aligned and the caller's.
+#[cold]
+unsafe fn finish_move(from: usize, to: usize, bytes: usize) {
+    let whole = memory::map_at(to..to + bytes, memory::READ_WRITE).is_ok();
+    for offset in (0..bytes).step_by(PAGE) {
+        if !whole {
+            // Fails, harmlessly, where the page is still mapped.
+            let _ = memory::map_at(to + offset..to + offset + PAGE, memory::READ_WRITE);
+        }
+        // SAFETY: the source stays mapped through a move, and the destination's page now is.
+        unsafe {
+            let page = &*((from + offset) as *const [u64; PAGE / 8]);
+            if page.iter().any(|&word| word != 0) {
+                core::ptr::copy_nonoverlapping(page, (to + offset) as *mut [u64; PAGE / 8], 1);
+            }
+        }
     }
 }
 
@@ -113,21 +136,22 @@ impl Heap {
     /// `to` is a live block of at least `bytes` that only the caller knows of.
     pub unsafe fn move_contents(&self, from: &Block, to: usize, bytes: usize) -> bool {
         let whole_pages = bytes / PAGE * PAGE;
-        let least = if from.span.is(SpanKind::Guarded) { KEEP_UP_TO + 1 } else { BY_KERNEL_FROM };
-        let aligned = (from.start | to).is_multiple_of(PAGE);
+        let is_large = |address| self.span_at(address).is_some_and(|span| span.is(SpanKind::Large));
         let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
         // SAFETY: both ranges are the caller's, and both are mapped again before anything else can use them.
         unsafe {
-            let mut moved = 0;
-            if bytes >= least && aligned && !self.checked.get() {
-                match syscall!(SYS_mremap, from.start, whole_pages, whole_pages, flags, to) {
-                    Ok(_) => moved = whole_pages,
-                    // The kernel may have unmapped the destination before it gave up.
-                    Err(_) => drop(memory::map_at(to..to + whole_pages, memory::READ_WRITE)),
-                }
+            let by_kernel = bytes >= BY_KERNEL_FROM
+                && is_large(from.start)
+                && is_large(to)
+                && !self.checked.get()
+                && memory::advise(to..to + whole_pages, libc::MADV_DONTNEED).is_ok();
+            let moved = if by_kernel { whole_pages } else { 0 };
+            let failed = by_kernel && syscall!(SYS_mremap, from.start, whole_pages, whole_pages, flags, to).is_err();
+            if failed {
+                finish_move(from.start, to, whole_pages);
             }
             core::ptr::copy_nonoverlapping((from.start + moved) as *const u8, (to + moved) as *mut u8, bytes - moved);
-            moved != 0
+            by_kernel && !failed
         }
     }
 

@@ -1,7 +1,6 @@
 //! `realloc`.
 
 use heapwarden_heap::{Block, KEEP_UP_TO, Local, SpanKind, State, Tag};
-use heapwarden_sys::PAGE;
 use heapwarden_sys::memory::without_traces;
 
 use super::{Request, allocate, allocate_fast, allocate_plain, emergency, free, or_no_memory, usable_size};
@@ -92,10 +91,14 @@ impl Thread {
         if self.resize_in_place(&block, size, call) {
             return Some(address);
         }
-        // A large guarded block keeps to the start of its pages, so that the next resize can move them.
-        let by_pages = block.span.is(SpanKind::Guarded) && size > KEEP_UP_TO;
-        let start =
-            self.allocate(Request { alignment: if by_pages { PAGE } else { request.alignment }, ..request }, call)?;
+        // Guarded blocks always move, which is quadratic for a large one that grows by small steps.
+        let creeps = size > KEEP_UP_TO && size.abs_diff(block.size) < block.size / 8;
+        let start = if creeps && block.span.is(SpanKind::Guarded) {
+            let tag = Tag::new(self.origin(call, HEAP.class_for(size)).site, State::Malloc);
+            HEAP.allocate_large(size, request.alignment, tag, false, &Witness::during(call))?
+        } else {
+            self.allocate(request, call)?
+        };
         let bytes = block.size.min(size);
         // SAFETY: the new block has that many bytes, and only this call knows of it.
         let moved = unsafe { HEAP.move_contents(&block, start, bytes) };
