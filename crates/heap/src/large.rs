@@ -163,8 +163,9 @@ impl Heap {
             // SAFETY: the program has given the block up.
             unsafe { block::write_poison(block.start, block.room) };
             let rest = block.start + PAGE..block.start + block.room;
+            // A move leaves the source cut into several mappings, which a fresh one joins again.
             // SAFETY: the program has given the block up.
-            let clean = moved && unsafe { memory::advise(rest, libc::MADV_DONTNEED) }.is_ok();
+            let clean = moved && unsafe { memory::replace(rest) }.is_ok();
             self.pages.lock().shorten(self, block.span, PAGE, !clean);
         }
     }

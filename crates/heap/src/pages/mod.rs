@@ -2,6 +2,7 @@
 
 mod bins;
 mod filling;
+mod returning;
 mod store;
 
 use core::ops::Range;
@@ -15,6 +16,7 @@ use crate::span::List;
 use crate::{Footprint, Heap, Span, SpanKind};
 use bins::Bins;
 use filling::Filling;
+use returning::discard;
 use store::Store;
 
 /// Up to this length, a span is taken to be used in full. It is where glibc starts to map blocks apart, so that
@@ -23,8 +25,6 @@ const FULLY_USED_UP_TO: usize = 128 << 10;
 /// Free memory that may stay resident: beyond the heap's greatest need so far, and at any time. Each grows with the heap.
 const DIRTY_WHILE_GROWING: usize = 512 << 10;
 const DIRTY_AT_MOST: usize = 32 << 20;
-/// A free run this long at the top of a region is unmapped, which matters under an address-space limit.
-const UNMAP_FROM: usize = 64 << 20;
 
 pub struct Pages {
     bins: [Bins; REGIONS],
@@ -173,27 +173,6 @@ impl Pages {
         }
     }
 
-    /// Returns half of the memory that has lain free since the last call.
-    pub fn decay(&mut self, heap: &Heap) {
-        if self.least_dirty > DIRTY_WHILE_GROWING {
-            self.purge(heap, self.dirty - self.least_dirty.min(self.dirty) / 2);
-        }
-        self.least_dirty = self.dirty;
-    }
-
-    /// Returns free memory to the system, long runs first, until at most `target` bytes are resident.
-    pub fn purge(&mut self, heap: &Heap, target: usize) {
-        let [dense, sparse] = [DENSE, SPARSE].map(|region| self.bins[region].longest_first(heap));
-        for span in sparse.chain(dense) {
-            if self.dirty <= target {
-                break;
-            }
-            self.dirty -= discard(span, self.dirty - target);
-        }
-        self.least_dirty = self.least_dirty.min(self.dirty);
-        self.store.purge(target / 8);
-    }
-
     /// Maps enough for a free run of `bytes` at the top of the region.
     fn grow(&mut self, heap: &Heap, index: usize, bytes: usize, fill: bool) -> Option<()> {
         let region = &heap.regions[index];
@@ -221,20 +200,6 @@ impl Pages {
         span.set_dirty(if filled { fresh } else { 0..0 });
         self.merge(heap, span);
         Some(())
-    }
-
-    fn unmap_top(&mut self, heap: &Heap, span: &Span) {
-        let index = region_of(heap, span);
-        let (region, range) = (&heap.regions[index], span.range());
-        let kept = range.start..(range.start + PAGE).next_multiple_of(HUGE_PAGE);
-        // SAFETY: the pages are free.
-        if range.end == region.top() && range.len() >= UNMAP_FROM && unsafe { memory::unmap(kept.end..range.end) } {
-            self.unlist(heap, span);
-            region.mapped.set(kept.end - region.base.get());
-            span.pages.set((kept.len() / PAGE) as u32);
-            span.set_dirty(overlap(&span.dirty(), &kept));
-            self.list(heap, span);
-        }
     }
 
     /// Lists a span as free, grown over its free neighbours.
@@ -315,18 +280,6 @@ impl Pages {
     }
 }
 
-/// Gives up to `most` bytes of a free span's dirty pages to the system, from the end, and returns how many.
-fn discard(span: &Span, most: usize) -> usize {
-    let dirty = span.dirty();
-    let start = dirty.end - dirty.len().min(most).next_multiple_of(PAGE);
-    // SAFETY: the pages are free.
-    if dirty.is_empty() || unsafe { memory::advise(start..dirty.end, libc::MADV_DONTNEED) }.is_err() {
-        return 0;
-    }
-    span.set_dirty(dirty.start..start);
-    dirty.end - start
-}
-
 fn region_of(heap: &Heap, span: &Span) -> usize {
     (span.start.get() - heap.regions[0].base.get()) / STRIDE
 }
@@ -339,19 +292,4 @@ fn free_from(heap: &Heap, region: usize, start: usize) -> Option<&Span> {
 fn free_until(heap: &Heap, region: usize, end: usize) -> Option<&Span> {
     let span = heap.span(heap.regions[region].fine_entry(end - 1)?);
     (span.is(SpanKind::Free) && span.range().end == end).then_some(span)
-}
-
-impl Heap {
-    /// Returns all free pages to the system, and says whether there were any.
-    pub fn trim(&self) -> bool {
-        let mut pages = self.pages.lock();
-        let before = pages.dirty;
-        pages.purge(self, 0);
-        pages.dirty < before
-    }
-
-    /// To be called about once a second.
-    pub fn decay(&self) {
-        self.pages.lock().decay(self);
-    }
 }

@@ -3,6 +3,7 @@
 //! Each round sees which watched spans have been touched ([`watches`]), updates each group's statistics, and watches
 //! more spans, suspects first. Time is the process's CPU time, so an idle program does not age its blocks.
 
+mod bloat;
 pub mod compaction;
 mod stale;
 mod watches;
@@ -20,7 +21,7 @@ use heapwarden_sys::time::ticks;
 
 use crate::guard::last_use;
 use crate::stacks::sites;
-use crate::{HEAP, boot, checker, link, scan};
+use crate::{HEAP, boot, checker, link};
 use watches::Watches;
 
 /// Time-stamp counter ticks between looks at the clocks: a few milliseconds.
@@ -28,11 +29,6 @@ const POLL_TICKS: u64 = 1 << 24;
 const DECAY_MICROS: u64 = 1_000_000;
 /// Large blocks are followed for sites that hold this much.
 const LARGE_SITE_BYTES: isize = 64 << 10;
-/// How recent the evidence must be for a stale block that is being freed to count as bloat.
-const FRESH_MICROS: u64 = 50_000;
-
-/// What those looks may cost beyond the rounds' share of CPU time.
-const CONFIRMING_CREDIT_MICROS: u64 = 200_000;
 
 static NEXT_POLL: U64 = U64::new(0);
 static ENABLED: Flag = Flag::new(false);
@@ -301,47 +297,6 @@ impl Aging {
             .filter(|&site| sites::get(site).guard.last_use.get() == 0);
         let count = unknown.clone().count();
         unknown.cycle().skip(round % count.max(1)).take(count.min(2)).all(last_use::request);
-    }
-
-    /// A block that is freed after lying stale is bloat, unless the program has just used it.
-    fn count_late_free(&mut self, block: &Block) {
-        let span = block.span;
-        if self.watches.idle_time(span).is_none_or(|idle| idle < stale_after()) {
-            return;
-        }
-        if !self.watches.is_freeing(span) && !self.confirm(span) {
-            return;
-        }
-        let Some(idle) = self.watches.begin_freeing(span) else { return };
-        if let Some(group) = self.group_of(span) {
-            let [least, most] = if group.freed_late.blocks == 0 { [idle; 2] } else { group.freed_late_idle };
-            group.freed_late_idle = [least.min(idle), most.max(idle)];
-            scan::count_in(&mut group.freed_late, block.size);
-        }
-    }
-
-    /// Looks again before a group's first late free, and now and then during its later ones. If two spans in a row have
-    /// just been used, so will the group's others be before they are freed. One may be the processor's speculation.
-    fn confirm(&mut self, span: &Span) -> bool {
-        let now = time::cpu_micros();
-        let affordable = self.cost < CONFIRMING_CREDIT_MICROS + now / 50;
-        let Some(group) = self.group_of(span) else { return false };
-        if now < group.confirmed_at + FRESH_MICROS || !affordable {
-            return now < self.observed_at + FRESH_MICROS;
-        }
-        group.confirmed_at = now;
-        self.observe();
-        self.cost += time::cpu_micros().saturating_sub(now);
-        let untouched = self.watches.idle_time(span).is_some();
-        let Some(group) = self.group_of(span) else { return false };
-        let second_in_a_row = core::mem::replace(&mut group.used_before_free, !untouched) && !untouched;
-        if !untouched {
-            group.confirmed_at = 0;
-        }
-        if second_in_a_row {
-            self.watches.drop_those(|other| group_of(other) == group_of(span));
-        }
-        untouched
     }
 }
 
