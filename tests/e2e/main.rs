@@ -19,3 +19,4 @@ mod pools;
 mod real_programs;
 mod reports;
 mod resilience;
+mod runtime;

@@ -75,6 +75,18 @@ pub fn for_each_usage(buffer: &mut [u8], mut visit: impl FnMut(&Usage)) -> Resul
     })
 }
 
+/// Visits each of the kernel's two-letter flags of each private mapping.
+pub fn for_each_private_flag(buffer: &mut [u8], mut visit: impl FnMut(&Range<usize>, &[u8])) -> Result<()> {
+    let mut private = None;
+    File::open(c"/proc/thread-self/smaps")?.for_each_line(buffer, |line| {
+        if let Some((flags, range)) = line.strip_prefix(b"VmFlags:").zip(private.as_ref()) {
+            flags.split(|&byte| byte == b' ').for_each(|flag| visit(range, flag));
+        } else if let Some(mapping) = Mapping::parse(line) {
+            private = (!mapping.shared).then_some(mapping.range);
+        }
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -4,6 +4,7 @@
 
 pub mod exec;
 pub mod io;
+pub mod jemalloc;
 pub mod lifecycle;
 pub mod malloc;
 pub mod operators;

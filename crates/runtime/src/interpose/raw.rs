@@ -1,4 +1,5 @@
-//! `syscall` and `prctl`, through which programs install seccomp filters and fork behind libc's back.
+//! `syscall`, `prctl` and `madvise`, through which programs install seccomp filters, fork behind libc's back, and
+//! change what a fork copies.
 
 use heapwarden_sys::syscall::call_for_program;
 use heapwarden_sys::{seccomp, time};
@@ -6,6 +7,7 @@ use heapwarden_sys::{seccomp, time};
 use super::lifecycle::{forking, is_fork};
 use super::{Next, next, set_errno};
 use crate::exit;
+use crate::signals::uncopied;
 use crate::stacks::walk::is_readable;
 
 static NEXT_SYSCALL: Next = Next::new(c"syscall");
@@ -47,6 +49,10 @@ extern "C" fn choose(number: i64, arguments: &[usize; 5]) -> usize {
         libc::SYS_fork => fork_directly as *const () as usize,
         libc::SYS_clone if is_fork(arguments[0] as u64) && arguments[1] == 0 => fork_directly as *const () as usize,
         libc::SYS_clone3 if plain_clone3() => fork_directly as *const () as usize,
+        libc::SYS_madvise => {
+            uncopied::note_advice(arguments[2] as i32);
+            NEXT_SYSCALL.address()
+        }
         libc::SYS_exit_group => {
             // SAFETY: the stub takes no arguments.
             unsafe { exit::finish_here() };
@@ -87,6 +93,13 @@ pub unsafe extern "C" fn prctl(option: i32, b: usize, c: usize, d: usize, e: usi
         note_filter(libc::SYS_prctl, [option as usize, b, c]);
     }
     result
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn madvise(start: *mut libc::c_void, length: usize, advice: i32) -> i32 {
+    uncopied::note_advice(advice);
+    // SAFETY: the type and contract are those of `madvise`.
+    unsafe { next!(fn(*mut libc::c_void, usize, i32) -> i32, c"madvise")(start, length, advice) }
 }
 
 /// After a call that succeeded.

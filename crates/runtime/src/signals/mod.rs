@@ -6,6 +6,7 @@ mod reserved;
 mod resume;
 pub mod snapshot;
 pub mod stack;
+pub mod uncopied;
 pub mod world;
 
 use heapwarden_sys::area::Window;

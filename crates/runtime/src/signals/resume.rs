@@ -4,29 +4,40 @@
 //! of its own does not expect that.
 
 use core::mem::offset_of;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use heapwarden_protocol::Request;
+use heapwarden_protocol::{Request, SNAPSHOT_SIGNAL};
 use heapwarden_sys::{seccomp, signal, syscall, time};
 use libc::{REG_R8, REG_R9, REG_R10, REG_RAX, REG_RDI, REG_RDX, REG_RIP, REG_RSI, ucontext_t};
 
 use super::reserved::mask_of;
+use super::world::STOP_SIGNAL;
+use crate::stacks::modules;
 use crate::stacks::walk::is_readable;
 
 const SYSCALL: [u8; 2] = [0x0f, 0x05];
 const MOVE_TO_EAX: u8 = 0xb8;
+const OUR_SIGNALS: u64 = signal::bit(SNAPSHOT_SIGNAL) | signal::bit(STOP_SIGNAL);
+
+/// How often our signals have interrupted our own code, which may be finishing a transfer.
+static OWN_INTERRUPTIONS: AtomicUsize = AtomicUsize::new(0);
 
 /// The last thing that a handler does. It may leave the handler directly.
 pub fn resume(request: &Request, context: &mut ucontext_t) {
     let register = |number: i32| context.uc_mcontext.gregs[number as usize];
     let (result, after) = (register(REG_RAX), register(REG_RIP) as usize);
     let seen = request.call_returning_to(after as u64).map(|number| number as i64);
-    // A signal for the program is about to be handled, and the call owes it the interruption.
-    if signal::pending() & !mask_of(context) != 0 {
+    let pending = signal::pending() & !mask_of(context);
+    // A signal for the program is about to be handled, and the call owes it the interruption. One that it ignores can
+    // be pending too, since our handler blocks them all.
+    let is_handled = |number| signal::action(number).is_ok_and(|action| action.is_function());
+    if (1..=64).any(|number| pending & !OUR_SIGNALS & signal::bit(number) != 0 && is_handled(number)) {
         return;
     }
     let arguments = [REG_RDI, REG_RSI, REG_RDX, REG_R10, REG_R8, REG_R9].map(|number| register(number) as usize);
     match number_in_code(after).or(seen) {
-        Some(number) if result == -i64::from(libc::EINTR) => restart(number, &arguments, context),
+        Some(number) if result == -i64::from(libc::EINTR) => restart(number, &arguments, pending, context),
+        _ if modules::own_range().contains(&after) => _ = OWN_INTERRUPTIONS.fetch_add(1, Relaxed),
         Some(number) if result > 0 => finish_transfer(number, arguments, context),
         _ => {}
     }
@@ -44,7 +55,7 @@ fn number_in_code(after: usize) -> Option<i64> {
     }
 }
 
-fn restart(number: i64, arguments: &[usize; 6], context: &mut ucontext_t) {
+fn restart(number: i64, arguments: &[usize; 6], pending: u64, context: &mut ucontext_t) {
     let kernel_kept_the_deadline = match number {
         libc::SYS_close | libc::SYS_rt_sigreturn => return,
         libc::SYS_nanosleep | libc::SYS_poll | libc::SYS_restart_syscall => true,
@@ -59,7 +70,8 @@ fn restart(number: i64, arguments: &[usize; 6], context: &mut ucontext_t) {
         registers[REG_R10 as usize] =
             remaining_timeout(arguments[3] as u64, (time::wall_micros() / 1000) as u32) as i64;
     }
-    if kernel_kept_the_deadline && seccomp::allows(libc::SYS_restart_syscall, arguments) {
+    // The return from another handler would make the kernel forget it.
+    if kernel_kept_the_deadline && pending & OUR_SIGNALS == 0 && seccomp::allows(libc::SYS_restart_syscall, arguments) {
         registers[REG_RAX as usize] = libc::SYS_restart_syscall;
         signal::change_mask(libc::SIG_SETMASK, mask_of(context));
         // SAFETY: the context is the kernel's own for this handler, whose frames hold nothing that needs dropping.
@@ -98,15 +110,16 @@ fn finish_transfer(number: i64, [descriptor, data, length, flags, ..]: [usize; 6
     };
     signal::change_mask(libc::SIG_SETMASK, mask_of(context));
     let done = &mut context.uc_mcontext.gregs[REG_RAX as usize];
-    let mut offset = 0;
+    let mut offset = 0usize;
     for &[start, length] in buffers {
         offset += length;
-        let left = offset.saturating_sub(*done as usize);
-        if left > 0 {
+        while let left @ 1.. = offset.saturating_sub(*done as usize) {
+            let interruptions = OWN_INTERRUPTIONS.load(Relaxed);
             // SAFETY: this is the rest of the program's own call.
             let more = unsafe { syscall::call(call, [descriptor, start + length - left, left, flags, 0, 0]) };
-            *done += more.unwrap_or(0) as i64;
-            if more != Ok(left) {
+            let Ok(more @ 1..) = more else { return };
+            *done += more as i64;
+            if more < left && OWN_INTERRUPTIONS.load(Relaxed) == interruptions {
                 return;
             }
         }

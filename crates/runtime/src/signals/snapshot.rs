@@ -5,7 +5,7 @@ use heapwarden_sys::{lock, process, signal, syscall, time};
 
 use super::reserved::Reserved;
 use super::world::{self, Stopped};
-use super::{HANDLED, handler, resume, stack};
+use super::{HANDLED, handler, resume, stack, uncopied};
 use crate::aging::{self, compaction};
 use crate::scan::{self, Caller, Depth};
 use crate::{checker, fork, link};
@@ -44,14 +44,15 @@ fn take(context: &libc::ucontext_t) -> Result<(), ScanOutcome> {
     stopped.0?;
     compaction::copy_aside();
     let (of, mut copied) = (link::pid(), false);
-    // SAFETY: the middle process only forks and exits, which orphans the copy: the program's `wait` never sees it.
-    // The copy uses nothing of libc's, and never returns.
-    let _ = unsafe {
-        process::run_unseen(&mut || match process::fork_bare() {
+    let mut copy = || {
+        // SAFETY: the copy uses nothing of libc's, and never returns.
+        match unsafe { process::fork_bare() } {
             Ok(0) => scan_copy(&stopped, context, Role::Snapshot { of, pause_micros: time::wall_micros() - began }),
             forked => copied = forked.is_ok(),
-        })
+        }
     };
+    // SAFETY: the middle process only forks and exits, which orphans the copy: the program's `wait` never sees it.
+    uncopied::copying_everything(|| _ = unsafe { process::run_unseen(&mut copy) });
     compaction::drop_copy();
     copied.then_some(()).ok_or(ScanOutcome::CannotFork)
 }
