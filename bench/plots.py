@@ -33,8 +33,8 @@ def chart(title: str, bars: list[Bar]) -> str:
         return round(LEFT + (WIDTH - LEFT - RIGHT) * math.log10(max(value, 1)) / decades)
 
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{bottom + 24}" font-size="12"'
-        f' font-family="sans-serif"><rect width="100%" height="100%" fill="white"/>',
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{bottom + 24}" font-size="12">',
+        '<style>text { font-family: sans-serif }</style><rect width="100%" height="100%" fill="white"/>',
         f'<g font-weight="bold">{text(8, 18, title)}</g>',
         text(LEFT, 40, "■ mean", colour=OURS),
         text(LEFT + 70, 40, "● one program", colour=EACH),
