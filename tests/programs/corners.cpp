@@ -38,7 +38,10 @@ OPAQUE static void hold_a_block_during(void (*work)()) {
     free(block);
 }
 
-OPAQUE static void lose(size_t n) { asm volatile("" : : "a"(malloc(n))), hide(0); }
+OPAQUE static void lose(size_t n) {
+    asm volatile("" : : "a"(malloc(n)));
+    asm volatile("" : : "a"(0));
+}
 
 static void **map_a_page(int sharing) {
     return (void **)mmap(nullptr, 4096, PROT_READ | PROT_WRITE, sharing | MAP_ANONYMOUS, -1, 0);
