@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Repeats the ablations of the HeapMon and Pesticide papers on real programs, and rewrites docs/model-results.md.
 
-Each program runs once under `heapwarden model` for all the ablations, and once for each design alone to time it.
+Each program runs once under `heapwarden model` for all the ablations. Three also time each design alone.
 """
 
 import re
@@ -62,6 +62,7 @@ TABLES = {
         Row("1,024 ranges, merging, no flush on free", "range-cache=1024,flush-on-free=off", MISSES),
     ],
 }
+TIMED = ["perl", "cc1plus", "lua"]
 PLOTS = {
     "heapmon-slowdown": "HeapMon: estimated slowdown",
     "pesticide-slowdown": "Pesticide: estimated slowdown",
@@ -144,7 +145,7 @@ def main() -> None:
             with_heap = {name: it for name, it in results.items() if statistic(it, "merging=on", "heap_accesses")}
             sections = ablations(with_heap) | {"programs": character(results)}
         if args.only != "ablations":
-            sections["speed"] = speed(commands, window, scratch)
+            sections["speed"] = speed({name: commands[name] for name in TIMED}, window, scratch)
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     sections["window"] = f"Window: `{' '.join(window)}`. Machine: {len(processor)} cores of {processor[0]}."
     page = DOCS / "model-results.md"
