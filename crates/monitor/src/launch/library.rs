@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder, File, Metadata, Permissions};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -67,11 +67,20 @@ impl Library {
         format!("{LIBRARY_PREFIX}{}-{}.so", self.name, self.hash)
     }
 
+    /// Compares in pieces: a buffer for the whole file would cost more in page faults than all the rest.
+    fn is_in(&self, mut file: File) -> bool {
+        let mut buffer = [0; 16 << 10];
+        self.bytes.chunks(buffer.len()).all(|expected| {
+            let found = &mut buffer[..expected.len()];
+            file.read_exact(found).is_ok() && found == expected
+        })
+    }
+
     fn place_in(&self, folder: &Path, mode: u32) -> io::Result<PathBuf> {
         let folder = prepare(folder, mode)?;
         let path = folder.join(self.file_name());
         let sound = |found: Metadata| found.is_file() && is_protected(&found) && found.len() == self.bytes.len() as u64;
-        if path.symlink_metadata().is_ok_and(sound) && fs::read(&path).is_ok_and(|bytes| bytes == self.bytes) {
+        if path.symlink_metadata().is_ok_and(sound) && File::open(&path).is_ok_and(|file| self.is_in(file)) {
             return Ok(path);
         }
         let temporary = folder.join(format!(".{:016x}.tmp", shared::random()?));

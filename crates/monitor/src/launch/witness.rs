@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crate::procfs;
 
 /// The shortest programs never pay for a witness.
-const FIRST_DELAY: Duration = Duration::from_millis(2);
+const FIRST_DELAY: Duration = Duration::from_millis(5);
 /// A service manager signals processes one by one. What reaches the witness after us is discarded this much later.
 const SETTLING_TIME: Duration = Duration::from_millis(20);
 
