@@ -26,7 +26,7 @@ def start(runs: int, scratch: Path) -> None:
 def threads(runs: int, scratch: Path) -> None:
     program = build("threads", scratch)
     heading("tool", "one thread, s", "two threads, s", "speed-up")
-    for tool, blocks in (("glibc", "100000000"), ("check", "20000000")):
+    for tool, blocks in (("glibc", "20000000"), ("check", "5000000")):
         one, two = (seconds([*prefix(tool), program, "kept", count, blocks], runs, scratch) for count in "12")
         row(tool, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
 
