@@ -87,7 +87,7 @@ impl Hook for ModelHook {
             lose("errors beyond the distinct ones that the model keeps".into(), Some(self.dropped_bugs));
         }
         if self.outside_window {
-            lose("accesses and frees outside the --skip and --limit window".into(), None);
+            lose("nothing outside the --skip and --limit window was checked".into(), None);
         }
     }
 
