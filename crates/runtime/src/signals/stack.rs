@@ -8,7 +8,7 @@ use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::lock::Lock;
 use heapwarden_sys::{memory, signal};
 
-const BYTES: usize = 128 << 10;
+const BYTES: usize = 512 << 10;
 const MOST_STACKS: usize = 1 << 17;
 
 /// The first is the work stack.
