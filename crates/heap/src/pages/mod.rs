@@ -178,7 +178,9 @@ impl Pages {
         let region = &heap.regions[index];
         let top = region.top();
         let room = free_until(heap, index, top).map_or(0, |last| last.range().len());
-        let fresh = top..top + bytes.saturating_sub(room).max(1).next_multiple_of(HUGE_PAGE);
+        // The first page stays unused, so that an access just before the first block is no crash.
+        let lead = if region.mapped.get() == 0 { PAGE } else { 0 };
+        let fresh = top..top + (lead + bytes.saturating_sub(room).max(1)).next_multiple_of(HUGE_PAGE);
         let total = Some(region.mapped.get() + fresh.len()).filter(|&total| total <= STRIDE)?;
         if index == GUARDED {
             heap.guards.map_inaccessible(fresh.clone())?;
@@ -196,8 +198,8 @@ impl Pages {
             let _ = memory::hint(fresh.clone(), Hint::NoHugePages);
         }
         region.mapped.set(total);
-        let span = self.new_span(heap, fresh.clone());
-        span.set_dirty(if filled { fresh } else { 0..0 });
+        let span = self.new_span(heap, fresh.start + lead..fresh.end);
+        span.set_dirty(if filled { span.range() } else { 0..0 });
         self.merge(heap, span);
         Some(())
     }
