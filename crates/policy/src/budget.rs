@@ -1,7 +1,7 @@
 //! Holds the cost of watching pages between 0.5% and 1.5% of CPU time, as Hound does (Novark, Berger and Zorn,
 //! PLDI 2009), by the length of the inactive list: the spans that are being watched.
 
-pub const LEAST_WATCHES: usize = 128;
+pub const LEAST_WATCHES: usize = 512;
 pub const MOST_WATCHES: usize = 4096;
 /// Rounds in one `stale_after`, when they are cheap enough.
 const ROUNDS: u64 = 8;
