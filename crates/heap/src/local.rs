@@ -98,6 +98,14 @@ impl Local {
     /// The block that starts at `address`, if it is small, of this family and undamaged: nearly every one is.
     #[inline(always)]
     pub fn ordinary_block(heap: &Heap, lean: bool, address: usize, family: State) -> Option<Block<'_>> {
+        // SAFETY: the slot is mapped, and a live tag's slack is within it.
+        let whole = |block: &Block| unsafe { block::canary_is_whole(address, block.tag.slack(), block.room) };
+        Self::small_block(heap, lean, address, family).filter(whole)
+    }
+
+    /// As [`Self::ordinary_block`], without touching the block.
+    #[inline(always)]
+    pub fn small_block(heap: &Heap, lean: bool, address: usize, family: State) -> Option<Block<'_>> {
         let span = heap.span(heap.regions[DENSE].fine_entry(address)?);
         let offset = address.wrapping_sub(span.start.get());
         if offset >= span.fast_bytes.get() as usize {
@@ -110,12 +118,9 @@ impl Local {
         if fraction >= reciprocal {
             return None;
         }
-        // SAFETY: below `fast_bytes` lie only slots that have tags; a live tag's slack is within its slot.
-        unsafe {
-            let tag = Tag::load(span.tags.get(), index, lean);
-            let ordinary = tag.is(family) && block::canary_is_whole(address, tag.slack(), room);
-            ordinary.then(|| Block { span, index, start: address, size: room - tag.slack(), room, tag })
-        }
+        // SAFETY: below `fast_bytes` lie only slots that have tags.
+        let tag = unsafe { Tag::load(span.tags.get(), index, lean) };
+        tag.is(family).then(|| Block { span, index, start: address, size: room - tag.slack(), room, tag })
     }
 
     /// Frees a live small block. If this returns true, call [`Self::drain`] before the next free.

@@ -77,7 +77,15 @@ fn live_block(address: usize) -> Option<Block<'static>> {
 }
 
 /// Exactly the size asked for, so that a program that uses all of it leaves the canary alone.
+#[inline]
 pub fn usable_size(address: usize) -> usize {
+    // Redis asks at every allocation and free.
+    Local::small_block(&HEAP, HEAP.is_lean(), address, State::Malloc)
+        .map_or_else(|| any_size(address), |block| block.size)
+}
+
+#[inline(never)]
+fn any_size(address: usize) -> usize {
     live_block(address).map(|block| block.size).or_else(|| emergency::size_of(address)).unwrap_or(0)
 }
 
