@@ -18,7 +18,8 @@ async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> N
             number = next(requests)
             if number % 50 == 0:
                 history.append(bytearray(request.ljust(600)))
-            body = cache[number % hot_blocks].encode()
+            # Shorter than a cached string, so that a reply that an old connection still holds is not taken for one.
+            body = cache[number % hot_blocks][:2000].encode()
             writer.write(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body))
     writer.close()
 

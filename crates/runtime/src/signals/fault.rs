@@ -30,7 +30,9 @@ fn access_of(context: &libc::ucontext_t) -> Option<Access> {
 /// The block that an access has run on from, past its own opened guard page and into the next block's.
 fn runaway(address: usize) -> Option<Block<'static>> {
     let before = HEAP.block_at(address / PAGE * PAGE - 1).filter(|block| HEAP.was_hit(block))?;
-    (before.span.range().end == address / PAGE * PAGE).then_some(before)
+    // An underflow of the next block hits the far end of this page, and the earlier hit may have been elsewhere.
+    let came_through = address % PAGE < PAGE / 2 && walk::is_readable(before.span.range().end - 1);
+    (before.span.range().end == address / PAGE * PAGE && came_through).then_some(before)
 }
 
 fn hit<'a>(block: Block<'a>, address: usize, context: &libc::ucontext_t) -> Incident<'a> {
