@@ -58,7 +58,7 @@ impl Blocks {
     }
 
     pub(crate) fn insert(&mut self, pc: u64, context: Context, entry: Entry, code: u32) {
-        if self.used * 2 > self.slots.len() {
+        if self.used * 4 > self.slots.len() * 3 {
             self.rebuild(self.slots.len() * 2, |_| true);
         }
         self.put(Slot { pc, tag: Self::tag(context, entry), code });

@@ -10,8 +10,9 @@ use iced_x86::Instruction;
 
 use crate::asm::{Condition, Mem, RCX, RSP};
 use crate::blocks::Entry;
-use crate::cache::{Emitter, Reason, Table};
+use crate::cache::{Emitter, Reason};
 use crate::marks::State;
+use crate::tables::Table;
 use crate::thread::Word;
 use crate::tool::Context;
 use crate::trace::Builder;
@@ -162,7 +163,8 @@ impl Builder<'_> {
 
     /// The pad joins its table when a return first misses it.
     pub(crate) fn pad(&mut self, return_address: u64, flags_live: bool) {
-        let (start, keeps_flags) = (self.engine.out.here(), self.engine.chain_keeps_flags(return_address, flags_live));
+        let (start, keeps_flags) =
+            (self.engine.out.here(), self.engine.tables.chain_keeps_flags(return_address, flags_live));
         let field = self.engine.out.table_entry(Table::Return, return_address, start, keeps_flags);
         self.engine.remember(return_address, keeps_flags.into(), Entry::Pad, start);
         self.engine.remember(return_address, keeps_flags.into(), Entry::PadField, field);

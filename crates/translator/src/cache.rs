@@ -4,58 +4,18 @@ use core::arch::asm;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use crate::asm::{Asm, Condition, GS, Mem, RCX};
+use crate::asm::{Asm, Condition};
 use crate::switch::Switch;
+use crate::tables::Table;
 use crate::thread::Word;
 use crate::tool::Context;
 use crate::{engine, sys};
 
 pub const CACHE_BYTES: u64 = 640 << 20;
 const HOT_BYTES: u64 = 384 << 20;
+/// This much code is not worth a huge page.
+const SMALL_PROGRAM: u64 = 2 << 20;
 const CONSTANT_BYTES: u64 = 16 << 20;
-
-/// The translator needs this much writable memory just below the `gs` base.
-pub const TABLE_BYTES: u64 = 4 << 20;
-
-/// The tables lie in the last whole huge page of that memory.
-pub(crate) fn tables_end(gs_base: u64) -> u64 {
-    gs_base & !(TABLE_BYTES / 2 - 1)
-}
-
-/// The hashed tables of indirect branches. A slot leads to a chain of entries, each of which checks the target.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Table {
-    Return,
-    Call,
-    Jump,
-    /// Any branch that carries a context other than zero.
-    Carried,
-}
-
-impl Table {
-    pub(crate) const ALL: [Self; 4] = [Self::Return, Self::Call, Self::Jump, Self::Carried];
-
-    /// The lowest address bit that picks the slot, and how many do.
-    fn bits(self) -> (u32, u32) {
-        [(1, 17), (3, 15), (1, 16), (0, 14)][self as usize]
-    }
-
-    fn offset(self) -> i32 {
-        let gs_base = engine::shared().gs_base;
-        let below_end: i32 = Self::ALL[..=self as usize].iter().map(|table| 8 << table.bits().1).sum();
-        -((gs_base - tables_end(gs_base)) as i32) - below_end
-    }
-
-    pub(crate) fn slots(self) -> &'static [AtomicU64] {
-        let start = engine::shared().gs_base.wrapping_add(self.offset() as u64);
-        // SAFETY: `install` was promised this memory.
-        unsafe { core::slice::from_raw_parts(start as *const AtomicU64, 1 << self.bits().1) }
-    }
-
-    pub(crate) fn slot(self, hash: u64) -> &'static AtomicU64 {
-        &self.slots()[(hash >> self.bits().0) as usize % (1 << self.bits().1)]
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Reason {
@@ -104,7 +64,8 @@ pub struct Emitter {
     constants: Asm,
     pub(crate) start: u64,
     pub(crate) switch: Switch,
-    masks: [u64; 4],
+    /// Where the masks of the [`Table`]s are.
+    pub(crate) masks: u64,
     /// More than one thread may be running the code that we patch.
     pub(crate) threaded: bool,
 }
@@ -127,21 +88,17 @@ impl Emitter {
     pub(crate) fn new() -> Option<Self> {
         let start = sys::reserve(0, CACHE_BYTES, true)?;
         let (cold_start, end) = (start + HOT_BYTES, start + CACHE_BYTES);
-        sys::prefer_huge_pages(start, CACHE_BYTES - CONSTANT_BYTES);
+        sys::prefer_huge_pages(start + SMALL_PROGRAM, HOT_BYTES - SMALL_PROGRAM);
         // SAFETY: three separate parts of a mapping that is never unmapped.
-        let (mut hot, cold, mut constants) = unsafe {
+        let (mut hot, cold, constants) = unsafe {
             (
                 Asm::new(start, cold_start),
                 Asm::new(cold_start, end - CONSTANT_BYTES),
                 Asm::new(end - CONSTANT_BYTES, end),
             )
         };
-        let masks = Table::ALL.map(|table| {
-            constants.bytes(&(((1u64 << table.bits().1) - 1) << table.bits().0).to_le_bytes());
-            constants.here() - 8
-        });
         let switch = Switch::generate(&mut hot);
-        Some(Self { hot, cold, constants, start, switch, masks, threaded: false })
+        Some(Self { hot, cold, constants, start, switch, masks: 0, threaded: false })
     }
 
     /// Stores a value within reach of `rip`, and returns its address.
@@ -248,13 +205,5 @@ impl Emitter {
         let distance = target.wrapping_sub(field + 4) as u32;
         // SAFETY: one store, to a field in the cache.
         unsafe { asm!("mov [{}], {:e}", in(reg) field, in(reg) distance, options(nostack)) };
-    }
-
-    /// Turns the hash in `rcx` into the operand of its slot, leaving the flags alone.
-    pub(crate) fn pick_slot(&mut self, table: Table) -> Mem {
-        let mask = self.masks[table as usize];
-        self.bytes(&[0xc4, 0xe2, 0x72, 0xf5, 0x0d]); // pext ecx, ecx, [rip + mask]
-        self.relative(mask);
-        Mem { segment: GS, index: Some((RCX, 3)), displacement: table.offset(), ..Mem::default() }
     }
 }

@@ -2,8 +2,9 @@
 
 use crate::asm::{RAX, RCX, RSP};
 use crate::branches::RETURN_SPILL;
-use crate::cache::{Exit, Reason, Table};
+use crate::cache::{Exit, Reason};
 use crate::engine::{exclusive, shared};
+use crate::tables::Table;
 use crate::thread::{Thread, Word};
 use crate::tool::{Context, Next};
 use crate::{imports, syscalls};

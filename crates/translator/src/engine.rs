@@ -1,7 +1,6 @@
 //! The state that all threads share, and finding or making the translation of an address.
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
@@ -9,12 +8,13 @@ use iced_x86::Instruction;
 
 use crate::blocks::{Blocks, Entry};
 use crate::branches::carried_hash;
-use crate::cache::{CACHE_BYTES, Emitter, Exit, Reason, TABLE_BYTES, Table, tables_end};
+use crate::cache::{CACHE_BYTES, Emitter, Exit, Reason};
 use crate::marks::Marks;
 use crate::regions::{Region, Regions};
 use crate::rseq::Sequence;
 use crate::switch::Switch;
 use crate::sys::{self, Lock};
+use crate::tables::{Table, Tables};
 use crate::thread::Threads;
 use crate::tool::{Context, Tool};
 use crate::{imports, signals, switch, trace};
@@ -51,7 +51,7 @@ pub(crate) fn owns(address: u64) -> bool {
 /// Prepares the process for [`crate::enter`]. On failure, says why and leaves the program as it was.
 ///
 /// # Safety
-/// Call it once. The [`TABLE_BYTES`] below `gs_base` must be writable and unused for good.
+/// Call it once. The [`crate::TABLE_BYTES`] below `gs_base` must be writable and unused for good.
 pub unsafe fn install(tool: &'static dyn Tool, gs_base: u64) -> Result<(), &'static str> {
     const ARCH_SET_GS: u64 = 0x1001;
     const BMI2: u32 = 1 << 8;
@@ -69,25 +69,12 @@ pub unsafe fn install(tool: &'static dyn Tool, gs_base: u64) -> Result<(), &'sta
     if sys::failed(unsafe { sys::syscall(158, [ARCH_SET_GS, gs_base]) }) {
         return Err("the gs base cannot be set");
     }
-    sys::prefer_huge_pages(tables_end(gs_base) - TABLE_BYTES / 2, TABLE_BYTES / 2);
-    let misses = Table::ALL.map(|table| out.exit_for(Reason::Miss(table), 0, 0, 0).address());
-    let (cache, switch) = (out.start, out.switch);
-    let (marks, threads, careful_chains, bindings, sequences, decoded) = Default::default();
-    let engine = Engine {
-        out,
-        blocks: Blocks::new(),
-        marks,
-        regions,
-        threads,
-        misses,
-        careful_chains,
-        bindings,
-        sequences,
-        decoded,
-    };
+    let (tables, cache, switch) = (Tables::new(&mut out), out.start, out.switch);
+    let (marks, threads, bindings, sequences, decoded) = Default::default();
+    let engine = Engine { out, blocks: Blocks::new(), marks, regions, threads, tables, bindings, sequences, decoded };
     let shared = Shared { tool, gs_base, cache, switch, engine: Lock::new(engine) };
     SHARED.store(Box::leak(Box::new(shared)), Ordering::Release);
-    exclusive(Engine::clear_tables);
+    exclusive(|engine| engine.tables.clear());
     signals::take_over_handlers();
     Ok(())
 }
@@ -98,10 +85,7 @@ pub struct Engine {
     pub(crate) marks: Marks,
     pub(crate) regions: Regions,
     pub(crate) threads: Threads,
-    /// The ends of the chains.
-    misses: [u64; 4],
-    /// The slots of the return table whose chains keep the flags.
-    careful_chains: BTreeSet<usize>,
+    pub(crate) tables: Tables,
     /// The guards of calls that go straight into another mapping.
     pub(crate) bindings: Vec<u64>,
     pub(crate) sequences: Vec<Sequence>,
@@ -180,42 +164,42 @@ impl Engine {
 
     /// Adds a target to the head of its chain, and returns its plain entry.
     pub(crate) fn add_target(&mut self, table: Table, pc: u64, context: Context) -> Option<u64> {
-        let slot = table.slot(carried_hash(pc, context));
+        self.make_room_in_tables();
+        let hash = carried_hash(pc, context);
         let (entry, plain) = self.with_prologue(pc, context, |engine| {
             let key = pc | u64::from(context) << 48;
-            engine.out.table_entry(table, key, slot.load(Ordering::Relaxed), table != Table::Call);
+            engine.out.table_entry(table, key, engine.tables.head(table, hash), table != Table::Call);
             if table == Table::Call {
                 engine.call_prologue(pc, context);
             }
         })?;
-        slot.store(entry, Ordering::Release);
+        self.tables.push(table, hash, entry);
         Some(plain)
     }
 
     /// Adds a return address to the head of its chain, unless another thread just has, and returns its entry.
     pub(crate) fn add_return(&mut self, pc: u64) -> Option<u64> {
-        let (slot, keeps_flags) = (Table::Return.slot(pc), self.chain_keeps_flags(pc, false));
+        self.make_room_in_tables();
+        let keeps_flags = self.tables.chain_keeps_flags(pc, false);
         if let Some(entry) = self.find(pc, keeps_flags.into(), Entry::Listed) {
             return Some(entry);
         }
-        let next = slot.load(Ordering::Relaxed);
+        let next = self.tables.head(Table::Return, pc);
         let pad = self.find(pc, keeps_flags.into(), Entry::Pad).zip(self.find(pc, keeps_flags.into(), Entry::PadField));
         let entry = match pad.filter(|&(_, field)| self.out.retarget(field, next)) {
             Some((pad, _)) => pad,
             None => self.with_prologue(pc, 0, |engine| _ = engine.out.table_entry(Table::Return, pc, next, true))?.0,
         };
-        slot.store(entry, Ordering::Release);
+        self.tables.push(Table::Return, pc, entry);
         self.remember(pc, keeps_flags.into(), Entry::Listed, entry);
         Some(entry)
     }
 
-    /// Whether the chain of a return address keeps the flags. If `needed`, it does from now on.
-    pub(crate) fn chain_keeps_flags(&mut self, pc: u64, needed: bool) -> bool {
-        let slot = Table::Return.slot(pc);
-        if needed && self.careful_chains.insert(core::ptr::from_ref(slot).addr()) {
-            slot.store(self.misses[Table::Return as usize], Ordering::Release);
+    fn make_room_in_tables(&mut self) {
+        if self.tables.grow_if_crowded() {
+            self.blocks.remove(0, 0);
+            self.tables.clear();
         }
-        self.careful_chains.contains(&core::ptr::from_ref(slot).addr())
     }
 
     /// Replaces a volatile block whose bytes have changed.
@@ -234,12 +218,6 @@ impl Engine {
         self.blocks.remove(start, end);
         self.sequences.retain(|sequence| !(start..end).contains(&sequence.start));
         self.bindings.drain(..).for_each(imports::unbind);
-        self.clear_tables();
-    }
-
-    fn clear_tables(&mut self) {
-        for (table, miss) in Table::ALL.into_iter().zip(self.misses) {
-            table.slots().iter().for_each(|slot| slot.store(miss, Ordering::Relaxed));
-        }
+        self.tables.clear();
     }
 }

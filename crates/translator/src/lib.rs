@@ -29,13 +29,15 @@ mod spawn;
 mod switch;
 pub mod sys;
 mod syscalls;
+mod tables;
 mod thread;
 mod tool;
 mod trace;
 
-pub use cache::{CACHE_BYTES, Emitter, Exit, TABLE_BYTES};
+pub use cache::{CACHE_BYTES, Emitter, Exit};
 pub use engine::{Engine, cache_range, exclusive, install};
 pub use iced_x86;
 pub use switch::{enter, leave};
+pub use tables::TABLE_BYTES;
 pub use thread::{Registers, TOOL_WORDS, Thread, set_tool_word, tool_word, tool_word_operand};
 pub use tool::{Context, Instrumenter, Next, Step, SystemCall, Tool};

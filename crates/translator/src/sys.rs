@@ -41,6 +41,13 @@ pub fn prefer_huge_pages(address: u64, length: u64) {
     unsafe { syscall(28, [address, length, 14]) };
 }
 
+/// Also for memory that is in use already (Linux 6.1).
+pub(crate) fn make_huge_page(address: u64, length: u64) {
+    prefer_huge_pages(address, length);
+    // SAFETY: MADV_COLLAPSE leaves the contents alone.
+    unsafe { syscall(28, [address, length, 25]) };
+}
+
 /// Sets this thread's signal mask and returns the old one.
 pub(crate) fn swap_signal_mask(mask: u64) -> u64 {
     let mut old = 0u64;
