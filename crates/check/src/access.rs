@@ -43,6 +43,7 @@ pub fn read(address: u64, length: u64, blame: &Blame) {
 #[inline(always)]
 pub fn write(address: u64, length: u64, blame: &Blame) {
     if let Some(shadow) = Shadow::of(address, length) {
+        shadow.prepare_to_define();
         match touch(shadow, address, length, true, blame) {
             0 => {}
             UNINITIALISED => shadow.fill(0),

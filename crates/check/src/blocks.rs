@@ -1,36 +1,14 @@
 //! Keeping the shadow in step with the heap.
 
 use heapwarden_runtime::checker::{self, BlockView};
-use heapwarden_translator::{exclusive, sys};
+use heapwarden_translator::exclusive;
 
 use crate::report::{self, Gap};
 use crate::shadow::{self, NO_ACCESS, Shadow, UNINITIALISED};
-use crate::{inject, settings, stale};
+use crate::tool::Errand;
+use crate::{inject, large, settings, stale};
 
 pub const RED_ZONE: u64 = 16;
-/// Of a huge block, only this much at each end is marked as uninitialised or as freed. Its shadow would otherwise
-/// take the memory that the program has reserved and may never touch.
-const MARKED_ENDS: u64 = 8 << 20;
-
-/// A system call that no kernel has, with which guest code asks the host to translate everything again.
-pub const RETRANSLATE: u64 = 0x6877_0001;
-
-#[inline(always)]
-fn paint(start: u64, size: u64, state: u8) {
-    if size < 1 << 20 { shadow::fill(start, size, state) } else { paint_large(start, size, state) }
-}
-
-#[cold]
-fn paint_large(start: u64, size: u64, state: u8) {
-    if state != 0 && size <= 2 * MARKED_ENDS {
-        return shadow::fill(start, size, state);
-    }
-    Shadow::of(start, size).into_iter().for_each(Shadow::clear);
-    if state != 0 {
-        shadow::fill(start, MARKED_ENDS, state);
-        shadow::fill(start + size - MARKED_ENDS, MARKED_ENDS, state);
-    }
-}
 
 #[inline(always)]
 fn fresh() -> u8 {
@@ -41,8 +19,29 @@ fn fresh() -> u8 {
 fn fence(end: u64, slot_end: u64) {
     shadow::fill(end, slot_end - end, NO_ACCESS);
     if slot_end > shadow::NARROW_END && shadow::widen() {
-        // SAFETY: our own call, which touches no memory.
-        unsafe { sys::syscall(RETRANSLATE, []) };
+        Errand::Retranslate.run();
+    }
+}
+
+/// Marks the bytes up to a block's end, and the red zone after them.
+#[inline(always)]
+fn paint_to_fence(start: u64, size: u64, slot_end: u64, state: u8) {
+    if size < large::FROM {
+        shadow::fill(start, size, state);
+        fence(start + size, slot_end);
+    } else {
+        paint_large(start, size, slot_end, state);
+    }
+}
+
+#[cold]
+fn paint_large(start: u64, size: u64, slot_end: u64, state: u8) {
+    let by_mapping = large::is_rare(size);
+    Shadow::of(start, size).inspect(|&shadow| large::paint(shadow, state, by_mapping));
+    fence(start + size, slot_end);
+    Note::Mapped.set_after(start + size, by_mapping.into());
+    if by_mapping && state != 0 {
+        large::progress::follow(start, size);
     }
 }
 
@@ -54,10 +53,7 @@ pub fn allocated(start: usize, size: usize, slot_end: usize, zeroed: bool, _site
     {
         before.fill(NO_ACCESS);
     }
-    paint(start, size, if zeroed { 0 } else { fresh() });
-    fence(start + size, slot_end as u64);
-    // Slots are mostly handed out in order, and come from the quarantine cold.
-    shadow::prefetch(slot_end as u64 + 64);
+    paint_to_fence(start, size, slot_end as u64, if zeroed { 0 } else { fresh() });
     inject::allocated(start, size, zeroed);
     stale::tick();
 }
@@ -65,15 +61,28 @@ pub fn allocated(start: usize, size: usize, slot_end: usize, zeroed: bool, _site
 pub fn freed(start: usize, size: usize, _site: u32) {
     inject::freed(start as u64);
     stale::freed(start as u64);
-    paint(start as u64, size as u64, NO_ACCESS);
+    let (start, size) = (start as u64, size as u64);
+    if size < large::FROM { shadow::fill(start, size, NO_ACCESS) } else { free_large(start, size) }
+}
+
+#[cold]
+fn free_large(start: u64, size: u64) {
+    large::progress::stop_following(start..start + size);
+    let by_mapping = large::is_rare(size) || Note::Mapped.get_after(start + size) != 0;
+    Shadow::of(start, size).inspect(|&shadow| large::paint(shadow, NO_ACCESS, by_mapping));
+    if by_mapping {
+        large::discard_contents(start as usize..(start + size) as usize);
+    }
+    large::note_free(size);
 }
 
 pub fn moved(from: usize, to: usize, bytes: usize) {
+    const PIECE: usize = 1 << 20;
     inject::freed(from as u64);
     inject::refilled(to as u64);
     // Piece by piece, so that the shadow of a large clean block stays untouched.
-    for offset in (0..bytes).step_by(64 << 10) {
-        let piece = |start: usize| Shadow::of((start + offset) as u64, (bytes - offset).min(64 << 10) as u64);
+    for offset in (0..bytes).step_by(PIECE) {
+        let piece = |start: usize| Shadow::of((start + offset) as u64, (bytes - offset).min(PIECE) as u64);
         let Some((source, target)) = piece(from).zip(piece(to)) else { return };
         match source.summary() {
             summary if summary & UNINITIALISED == 0 || summary & NO_ACCESS != 0 => target.define(),
@@ -84,8 +93,8 @@ pub fn moved(from: usize, to: usize, bytes: usize) {
 
 pub fn resized(start: usize, old_size: usize, size: usize, slot_end: usize, _site: u32) {
     inject::freed(start as u64);
-    paint((start + old_size) as u64, size.saturating_sub(old_size) as u64, fresh());
-    fence((start + size) as u64, slot_end as u64);
+    let kept = old_size.min(size);
+    paint_to_fence((start + kept) as u64, (size - kept) as u64, slot_end as u64, fresh());
 }
 
 /// A number kept in the spare bits of the shadow of a block's red zone. Zero when the block is new.
@@ -94,21 +103,31 @@ pub enum Note {
     Age,
     LastUse,
     LastCopy,
+    /// Whether a large block's shadow was mapped rather than written.
+    Mapped,
 }
 
 impl Note {
     /// The bytes that hold it, seven bits each.
-    fn digits(self, block: &BlockView) -> impl DoubleEndedIterator<Item = (Shadow, usize)> + use<> {
-        let red_zone = Shadow::of((block.start + block.size) as u64, RED_ZONE);
-        [0..1, 1..5, 5..7][self as usize].clone().filter_map(move |offset| Some((red_zone?, offset)))
+    fn digits(self, block_end: u64) -> impl DoubleEndedIterator<Item = (Shadow, usize)> {
+        let red_zone = Shadow::of(block_end, RED_ZONE);
+        [0..1, 1..5, 5..7, 7..8][self as usize].clone().filter_map(move |offset| Some((red_zone?, offset)))
     }
 
     pub fn get(self, block: &BlockView) -> u32 {
-        self.digits(block).rfold(0, |value, (shadow, offset)| value << 7 | u32::from(shadow.get(offset) & !NO_ACCESS))
+        self.get_after((block.start + block.size) as u64)
     }
 
     pub fn set(self, block: &BlockView, value: u32) {
-        for (digit, (shadow, offset)) in self.digits(block).enumerate() {
+        self.set_after((block.start + block.size) as u64, value);
+    }
+
+    fn get_after(self, end: u64) -> u32 {
+        self.digits(end).rfold(0, |value, (shadow, offset)| value << 7 | u32::from(shadow.get(offset) & !NO_ACCESS))
+    }
+
+    fn set_after(self, end: u64, value: u32) {
+        for (digit, (shadow, offset)) in self.digits(end).enumerate() {
             shadow.annotate(offset, (value >> (7 * digit)) as u8);
         }
     }

@@ -12,6 +12,7 @@ mod emit;
 mod exits;
 mod inject;
 mod instrument;
+mod large;
 mod memory;
 mod modules;
 mod operand;

@@ -5,9 +5,10 @@
 //! at the whole address. Once the heap outgrows its 4 GiB, code is translated again with a 40-bit cut.
 
 use core::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_or_si128, _mm_setzero_si128};
+use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
-use heapwarden_translator::sys::{self, PAGE};
+use crate::large;
 
 pub const UNINITIALISED: u8 = 0x01;
 /// Not touched since the last sweep for stale blocks.
@@ -68,6 +69,21 @@ impl Shadow {
         let offset = address.wrapping_sub(WINDOW);
         (offset < WINDOW_BYTES)
             .then(|| Self { start: (BASE + offset) as *mut u8, length: length.min(WINDOW_BYTES - offset) as usize })
+    }
+
+    /// Where the shadow itself lies.
+    pub fn range(self) -> Range<usize> {
+        self.start.addr()..self.start.addr() + self.length
+    }
+
+    pub fn part(self, offsets: Range<usize>) -> Self {
+        assert!(offsets.end <= self.length);
+        Self { start: self.start.wrapping_add(offsets.start), length: offsets.len() }
+    }
+
+    /// The part that lies at these addresses of [`Self::range`].
+    pub fn at(self, addresses: Range<usize>) -> Self {
+        self.part(addresses.start - self.start.addr()..addresses.end - self.start.addr())
     }
 
     /// Other threads write these bytes too, as they do the program's own, so no reference is ever made.
@@ -144,20 +160,17 @@ impl Shadow {
         unsafe { crate::memory::fill(self.start, state, self.length) }
     }
 
-    /// Like `fill(0)`, but gives whole pages back.
-    pub fn clear(self) {
-        let (start, end) = (self.start as u64, self.start as u64 + self.length as u64);
-        let (first, last) = (start.next_multiple_of(PAGE), end & !(PAGE - 1));
-        // SAFETY: MADV_DONTNEED turns our own pages into zeros.
-        if self.length < 1 << 20 || unsafe { sys::syscall(28, [first, last - first, 4]) } != 0 {
-            return self.fill(0);
+    /// Does as much of [`Self::define`] as can be done with less memory.
+    #[inline(always)]
+    pub fn prepare_to_define(self) {
+        if large::is_rare(self.length as u64) {
+            large::define_plain_start(self);
         }
-        Self { length: (first - start) as usize, ..self }.fill(0);
-        Self { start: last as *mut u8, length: (end - last) as usize }.fill(0);
     }
 
     /// Marks the accessible bytes as initialised.
     pub fn define(self) {
+        self.prepare_to_define();
         match self.summary() {
             0 => {}
             UNINITIALISED => self.fill(0),
@@ -218,15 +231,6 @@ pub fn is_uninitialised(state: u8) -> bool {
 pub fn fill(address: u64, length: u64, state: u8) {
     if let Some(shadow) = Shadow::of(address, length) {
         shadow.fill(state);
-    }
-}
-
-/// Fetches memory and its shadow into the cache.
-#[inline(always)]
-pub fn prefetch(address: u64) {
-    for line in [address, address.wrapping_add(BASE.wrapping_sub(WINDOW))] {
-        // SAFETY: a prefetch never faults.
-        unsafe { core::arch::x86_64::_mm_prefetch::<{ core::arch::x86_64::_MM_HINT_T0 }>(line as *const i8) };
     }
 }
 

@@ -64,11 +64,10 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
     let (program_break, stack) = (unsafe { sys::syscall(12, [0]) } as u64, &raw const program as u64);
     let heap_base =
         shadow::heap_base(&[program, program_break], &[stack, loader.end, loader.end - translator::CACHE_BYTES]);
-    // A small program should not pay for huge pages.
-    let beyond_first = (shadow::BASE + (heap_base - shadow::WINDOW) + (2 << 20)) & !((2 << 20) - 1);
-    sys::prefer_huge_pages(beyond_first, OWN_MEMORY.end - beyond_first);
+    prefer_huge_pages(heap_base);
     let hooks = Hooks {
         heap_base: Some(heap_base as usize),
+        shadow_offset: shadow::BASE.wrapping_sub(shadow::WINDOW) as usize,
         red_zone: blocks::RED_ZONE as usize,
         quarantine: settings::option("quarantine").and_then(|bytes| bytes.parse().ok()).unwrap_or(DEFAULT_QUARANTINE),
         allocated: blocks::allocated,
@@ -91,6 +90,17 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
         ..Hooks::QUIET
     };
     (Box::leak(Box::new(Checker { own_code: crate::modules::own(), loader })), hooks)
+}
+
+/// Huge pages of zeroes make checks of other memory than the heap quicker too. A small heap should not pay for them.
+fn prefer_huge_pages(heap_base: u64) {
+    const HUGE_PAGE: u64 = 2 << 20;
+    const SMALL_HEAP: u64 = 64 << 20;
+    let first = shadow::BASE & !(HUGE_PAGE - 1);
+    let heap = first + (heap_base - shadow::WINDOW);
+    for range in [first..heap, heap + SMALL_HEAP..OWN_MEMORY.end] {
+        sys::prefer_huge_pages(range.start, range.end - range.start);
+    }
 }
 
 fn own_ranges(visit: &mut dyn FnMut(Range<usize>)) {

@@ -3,11 +3,26 @@
 use alloc::boxed::Box;
 use core::ops::Range;
 
-use heapwarden_translator::{Context, Exit, Instrumenter, Next, SystemCall, Thread, Tool};
+use heapwarden_translator::{Context, Exit, Instrumenter, Next, SystemCall, Thread, Tool, exclusive, sys};
 
 use crate::instrument::Checks;
 use crate::report::{self, Gap};
-use crate::{blocks, exits, settings, stale, strings, syscalls};
+use crate::{blocks, exits, large, settings, stale, strings, syscalls};
+
+/// What guest code of ours asks of the host, by a system call that no kernel has.
+#[derive(Clone, Copy)]
+pub enum Errand {
+    Retranslate = 0x6877_0001,
+    /// Returns once no other thread is inside [`exclusive`].
+    WaitForHost,
+}
+
+impl Errand {
+    pub fn run(self) {
+        // SAFETY: our own call, which touches no memory.
+        unsafe { sys::syscall(self as u64, []) };
+    }
+}
 
 pub struct Checker {
     pub own_code: Range<u64>,
@@ -32,12 +47,15 @@ impl Tool for Checker {
         if !self.own_code.contains(&call.pc) {
             syscalls::check(call, None, &thread.registers);
             stale::tick();
+            large::progress::catch_up();
             return syscalls::adjust(call);
-        } else if call.number == blocks::RETRANSLATE {
-            blocks::retranslate();
-            return Some(0);
         }
-        None
+        match call.number {
+            number if number == Errand::Retranslate as u64 => blocks::retranslate(),
+            number if number == Errand::WaitForHost as u64 => exclusive(|_| {}),
+            _ => return None,
+        }
+        Some(0)
     }
 
     fn after_syscall(&self, thread: &mut Thread, call: &SystemCall, result: i64) {

@@ -1,12 +1,15 @@
 //! A thread's own part of the heap: slots to hand out, and a quarantine for the blocks that it frees.
 
 use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use core::ops::Range;
 
 use crate::region::DENSE;
 use crate::{Block, Heap, MAX_GROUPS, Observer, Span, SpanKind, State, Tag, block};
 
 /// What a large block's remaining page counts for in the quarantine, where it keeps free pages from merging.
 const LARGE_WEIGHT: usize = 32 << 10;
+const RELEASE_BATCH: usize = 64;
+const FIRST_RING_LENGTH: usize = 256;
 
 /// Up to 64 slots of one span that a thread may hand out.
 #[derive(Clone, Copy)]
@@ -31,17 +34,31 @@ impl Cursor {
     }
 }
 
+/// Twelve bytes, since a checker's quarantine has many.
 #[derive(Clone, Copy)]
+#[repr(C, packed(4))]
 pub struct Quarantined {
+    /// What was given to `free`, a number of up to 48 bits, above the slot's index.
+    freed_by_and_index: usize,
     span: u32,
-    index: u32,
-    freed_by: usize,
+}
+
+impl Quarantined {
+    #[inline(always)]
+    fn index(self) -> usize {
+        self.freed_by_and_index & 0xffff
+    }
+
+    fn freed_by(self) -> usize {
+        self.freed_by_and_index >> 16
+    }
 }
 
 /// All zero, then [`Self::start`], makes one.
 #[repr(C)]
 pub struct Local {
     ring: *mut Quarantined,
+    /// Covers the part of the ring that is in use, which doubles whenever it is full.
     ring_mask: usize,
     /// Positions in the ring, which only ever rise.
     newest_end: usize,
@@ -49,6 +66,7 @@ pub struct Local {
     /// How much more the quarantine may take; negative when it is over its limit.
     spare_bytes: isize,
     byte_limit: usize,
+    ring_length: usize,
     arena: u8,
     cursors: [Cursor; MAX_GROUPS],
 }
@@ -57,7 +75,8 @@ impl Local {
     /// `ring` has a power-of-two length.
     pub fn start(&mut self, arena: u8, ring: &'static mut [Quarantined], byte_limit: usize) {
         assert!(ring.len().is_power_of_two());
-        (self.arena, self.ring_mask, self.ring) = (arena, ring.len() - 1, ring.as_mut_ptr());
+        (self.arena, self.ring_length, self.ring) = (arena, ring.len(), ring.as_mut_ptr());
+        self.ring_mask = ring.len().min(FIRST_RING_LENGTH) - 1;
         self.limit_quarantine(byte_limit);
     }
 
@@ -88,6 +107,25 @@ impl Local {
             core::hint::assert_unchecked(start != 0);
         }
         Some(start)
+    }
+
+    /// As [`Self::take`] in a checked heap, which needs no canary. Returns the slot, and one that will soon follow.
+    #[inline(always)]
+    pub fn take_checked(&mut self, group: u16, size: usize, tag: Tag) -> Option<(Range<usize>, usize)> {
+        let cursor = &mut self.cursors[usize::from(group) % MAX_GROUPS];
+        if cursor.bits == 0 {
+            return None;
+        }
+        let (index, room) = (cursor.bits.trailing_zeros() as usize, cursor.slot_size as usize);
+        cursor.bits &= cursor.bits - 1;
+        let after_next = match cursor.bits & cursor.bits.wrapping_sub(1) {
+            0 => index + 2,
+            later => later.trailing_zeros() as usize,
+        };
+        let start = cursor.first_slot + index * room;
+        // SAFETY: the cursor owned this slot and its tag.
+        unsafe { tag.store_new(cursor.first_tag, index, false, start, room - size) };
+        Some((start..start + room, cursor.first_slot + after_next * room))
     }
 
     /// Refills the group's empty cursor, and returns by how many bytes the group grew.
@@ -135,12 +173,20 @@ impl Local {
         self.enqueue(block, block.room, freed_by)
     }
 
+    /// As [`Self::free_small`], with no poison: a checker sees every access, and a program that reads on finds what it
+    /// would have. A checked heap is never lean.
+    #[inline(always)]
+    #[must_use]
+    pub fn free_checked(&mut self, block: &Block, freed_by: usize) -> bool {
+        // SAFETY: the index is that of a block in this span.
+        unsafe { block.tag.with_state(State::Quarantined).store(block.span.tags.get(), block.index, false) };
+        self.enqueue(block, block.room, freed_by)
+    }
+
     /// Frees a live block that is not guarded. `moved` says that its pages are gone already.
     pub fn free(&mut self, heap: &Heap, block: &Block, freed_by: usize, moved: bool, observer: &impl Observer) {
         let full = if block.span.is(SpanKind::Small) && heap.checked.get() {
-            // No poison: the checker sees every access, and a program that reads on finds what it would have.
-            heap.set_state(block, State::Quarantined);
-            self.enqueue(block, block.room, freed_by)
+            self.free_checked(block, freed_by)
         } else if block.span.is(SpanKind::Small) {
             self.free_small(heap.is_lean(), block, freed_by)
         } else {
@@ -154,7 +200,7 @@ impl Local {
 
     #[inline(always)]
     fn enqueue(&mut self, block: &Block, weight: usize, freed_by: usize) -> bool {
-        let entry = Quarantined { span: block.span.id(), index: block.index as u32, freed_by };
+        let entry = Quarantined { freed_by_and_index: freed_by << 16 | block.index, span: block.span.id() };
         // SAFETY: the mask keeps the position within the ring, which this value owns.
         unsafe { self.ring.add(self.newest_end & self.ring_mask).write(entry) };
         core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::Release);
@@ -172,12 +218,24 @@ impl Local {
     /// Lets the oldest blocks out of a full quarantine, to be used again. The newest always stays.
     #[inline(never)]
     pub fn drain(&mut self, heap: &Heap, observer: &impl Observer) {
-        let batch = ((self.ring_mask + 1) / 4).min(64);
+        if self.ring_mask + 1 < self.ring_length && self.newest_end - self.oldest + RELEASE_BATCH > self.ring_mask {
+            self.double_ring();
+        }
+        let batch = ((self.ring_mask + 1) / 4).min(RELEASE_BATCH);
         self.release_until((self.newest_end + batch).saturating_sub(self.ring_mask + 1), heap, observer);
         while self.spare_bytes < 0 && self.oldest + 1 < self.newest_end {
             let waiting = self.newest_end - self.oldest;
             self.release_until(self.oldest + (waiting / 8).clamp(1, batch), heap, observer);
         }
+    }
+
+    #[cold]
+    fn double_ring(&mut self) {
+        let length = self.ring_mask + 1;
+        // SAFETY: the ring has room for twice the length. With both halves alike, either mask finds the same entries.
+        unsafe { core::ptr::copy_nonoverlapping(self.ring, self.ring.add(length), length) };
+        core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::Release);
+        self.ring_mask = 2 * length - 1;
     }
 
     /// Empties the quarantine.
@@ -212,7 +270,7 @@ impl Local {
             // and tag, in place; the span's kind is checked for the one exception, a block that was queued twice.
             unsafe {
                 let entry = ring.add(position & mask).read();
-                let (span, index) = (&*spans.add(entry.span as usize), entry.index as usize);
+                let (span, index) = (&*spans.add(entry.span as usize), entry.index());
                 if !span.is(SpanKind::Small) || span.arena.get() != arena {
                     break;
                 }
@@ -239,7 +297,7 @@ impl Local {
         let entry = self.entry(self.oldest);
         let span = heap.span(entry.span);
         let block = quarantined_block(heap, entry);
-        block.inspect(|block| heap.inspect(block, || entry.freed_by, observer));
+        block.inspect(|block| heap.inspect(block, || entry.freed_by(), observer));
         self.oldest += 1;
         self.spare_bytes += weight(span) as isize;
         match block {
@@ -263,7 +321,7 @@ impl Local {
     pub fn quarantined<'a>(&'a self, heap: &'a Heap) -> impl Iterator<Item = (Block<'a>, usize)> {
         let entries =
             (self.oldest..self.newest_end).rev().take(self.ring_mask + 1).map(|position| self.entry(position));
-        entries.filter_map(|entry| Some((quarantined_block(heap, entry)?, entry.freed_by)))
+        entries.filter_map(|entry| Some((quarantined_block(heap, entry)?, entry.freed_by())))
     }
 
     /// The small slots that this thread occupies without the program using them.
@@ -302,7 +360,7 @@ fn weight(span: &Span) -> usize {
 
 /// None if two threads freed the block at the same instant, and the other's entry has released it.
 fn quarantined_block(heap: &Heap, entry: Quarantined) -> Option<Block<'_>> {
-    let (span, index) = (heap.span(entry.span), entry.index as usize);
+    let (span, index) = (heap.span(entry.span), entry.index());
     (span.holds_blocks() && index < span.touched_slots())
         .then(|| heap.block(span, index))
         .filter(|block| block.tag.is(State::Quarantined))

@@ -129,7 +129,8 @@ fn start_once() {
         lean: options().lean && hooks.is_none(),
         red_zone: hooks.map(|hooks| hooks.red_zone),
         huge_pages: may_use(Features::HUGE_PAGES),
-        seal_after: aging::seal_after(),
+        // A checker proves idleness block by block, and has no use for pages of one age.
+        seal_after: if hooks.is_some() { u32::MAX } else { aging::seal_after() },
     };
     assert!(HEAP.start(&config, &mut free).is_some(), "no memory for the heap's tables");
     stacks::start(&mut free);

@@ -25,6 +25,8 @@ const NEARBY: usize = 4096;
 pub struct Hooks {
     /// Aligned to a huge page. None lets the runtime choose.
     pub heap_base: Option<usize>,
+    /// From a block to the tool's record of it, which is fetched into the cache along with the block.
+    pub shadow_offset: usize,
     /// The fewest bytes after each block, from 1 to 256. The first block of all has none before it.
     pub red_zone: usize,
     /// Bytes of freed blocks that wait before they are reused, shared out among the threads.
@@ -52,6 +54,7 @@ impl Hooks {
     /// Changes nothing and hears nothing; a tool overrides what it needs.
     pub const QUIET: Self = Self {
         heap_base: None,
+        shadow_offset: 0,
         red_zone: 16,
         quarantine: 16 << 20,
         allocated: |_, _, _, _, _| {},

@@ -17,7 +17,7 @@ use crate::stacks::{Call, modules, sites};
 use crate::{HEAP, aging, boot, elf, guard, link, thread};
 
 /// Marks what was given to the heap's `free` as a site, and not a return address.
-const SITE_MARK: usize = 1 << 63;
+const SITE_MARK: usize = 1 << 47;
 const NULL_REACH: usize = 64 << 10;
 
 /// The errors seen so far, as an open-addressed table of hashes, and each one's counter.
@@ -235,7 +235,7 @@ pub fn freed_stack(block: &Block, freed_by: Option<usize>) -> Frames {
     };
     let mut frames = Frames::NONE;
     match freed_by {
-        Some(marked) if marked & SITE_MARK != 0 => {
+        Some(marked) if marked.wrapping_sub(SITE_MARK) < sites::count() => {
             sites::frames(marked as u32).iter().for_each(|&frame| frames.push(frame))
         }
         Some(return_address @ 1..) => frames.push(modules::frame_at(return_address - 1).0),

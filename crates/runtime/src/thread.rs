@@ -18,8 +18,8 @@ use crate::{HEAP, checker, guard, link, signals};
 const MOST_THREADS: usize = 1 << 17;
 const QUARANTINE_BLOCKS: usize = 256;
 const QUARANTINE_BYTES: usize = 256 << 10;
-/// Set in `tls::IDLE_STATE` to keep a thread off the fast paths.
-const NEVER_FAST: usize = 1 << 63;
+/// Set in `tls::IDLE_STATE` to keep a thread on a checker's fast paths.
+const CHECKED: usize = 1 << 63;
 /// Set there instead to keep it on those of a lean heap.
 const LEAN: usize = 3 << 62;
 /// In `tls::OWN_STATE` once the thread's state has been handed back.
@@ -82,6 +82,22 @@ pub fn leave(thread: &mut Thread, lean: bool) {
     tls::IDLE_STATE.set(core::ptr::from_mut(thread) as usize | if lean { LEAN } else { 0 });
 }
 
+/// As [`enter`], for a checker's fast paths.
+#[inline(always)]
+pub fn enter_checked() -> Option<&'static mut Thread> {
+    let state = tls::IDLE_STATE.get();
+    (state & LEAN == CHECKED).then(|| {
+        tls::IDLE_STATE.set(0);
+        // SAFETY: the state is this thread's, and a signal handler will now find it taken.
+        unsafe { &mut *((state & !CHECKED) as *mut Thread) }
+    })
+}
+
+#[inline(always)]
+pub fn leave_checked(thread: &mut Thread) {
+    tls::IDLE_STATE.set(core::ptr::from_mut(thread) as usize | CHECKED);
+}
+
 /// Runs `work` with this thread's state, or with a borrowed one if the thread is ending or a signal handler has
 /// interrupted the allocator. Returns none if it interrupted a holder of our locks, or memory has run out.
 #[inline]
@@ -122,7 +138,7 @@ fn find_state() -> Option<usize> {
         }
     }
     Some(match checker::hooks() {
-        Some(_) => state | NEVER_FAST,
+        Some(_) => state | CHECKED,
         None if HEAP.is_lean() => state | LEAN,
         None => state,
     })

@@ -120,8 +120,14 @@ pub unsafe fn on_stack(top: usize, mut work: &mut dyn FnMut()) {
 
 /// Returns `result`, having cleared the scratch registers and the stack just under the caller. Copies of a new block's
 /// address left there would end up in the program's unset variables, and hide its leak.
+#[inline(always)]
+pub fn without_traces(result: usize) -> usize {
+    without_traces_in::<1024>(result)
+}
+
+/// As [`without_traces`], for a chosen depth of stack: a multiple of 128.
 #[unsafe(naked)]
-pub extern "C" fn without_traces(result: usize) -> usize {
+pub extern "C" fn without_traces_in<const BYTES: usize>(result: usize) -> usize {
     core::arch::naked_asm!(
         ".cfi_startproc",
         "mov rax, rdi",
@@ -143,6 +149,6 @@ pub extern "C" fn without_traces(result: usize) -> usize {
         "mov [rsp - 8], rdx",
         "ret",
         ".cfi_endproc",
-        bytes = const 1024,
+        bytes = const BYTES,
     )
 }

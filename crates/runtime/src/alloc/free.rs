@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use heapwarden_heap::{Block, Local, SpanKind, State};
 use heapwarden_protocol::{Detector, ErrorKind, Family};
 
-use super::emergency;
+use super::{checked, emergency};
 use crate::errors::{self, Incident, Witness};
 use crate::stacks::Call;
 use crate::thread::{self, Thread};
@@ -47,7 +47,7 @@ extern "C" fn drain_and_leave(thread: &mut Thread, call: &Call) {
 
 #[inline(never)]
 extern "C" fn free_slowly(address: usize, call: &Call, family: State) {
-    if !try_fast_path(true, address, family, call) {
+    if !checked::try_free(address, call, family) && !try_fast_path(true, address, family, call) {
         free_in_general(address, call, family);
     }
 }
@@ -168,7 +168,7 @@ impl Thread {
             let site = self.site_of(call);
             (hooks.freed)(block.start, block.size, site);
             freed_by = errors::freed_by_site(site);
-            self.local.limit_quarantine(hooks.quarantine / thread::in_use().clamp(1, 16));
+            checked::share_quarantine(self, hooks);
         }
         self.local.free(&HEAP, block, freed_by, moved, &witness);
     }

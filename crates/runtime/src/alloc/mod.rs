@@ -1,5 +1,6 @@
 //! Allocating and freeing. The fast paths are inlined into the entry points; all else is out of line.
 
+mod checked;
 pub(crate) mod emergency;
 mod free;
 mod resize;
@@ -68,8 +69,10 @@ fn try_fast_path(lean: bool, size: usize, family: State, zeroed: bool, call: &Ca
 /// Returns zero, with `errno` set, on failure.
 #[inline(always)]
 pub fn allocate_plain(size: usize, family: State, zeroed: bool, call: &Call) -> usize {
-    try_fast_path(false, size, family, zeroed, call)
-        .unwrap_or_else(|| allocate_plain_slowly(size, call, family, zeroed))
+    try_fast_path(false, size, family, zeroed, call).unwrap_or_else(|| match checker::hooks() {
+        Some(_) => checked::allocate(size, call, family, zeroed),
+        None => allocate_plain_slowly(size, call, family, zeroed),
+    })
 }
 
 #[inline(never)]

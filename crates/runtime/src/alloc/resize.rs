@@ -3,7 +3,7 @@
 use heapwarden_heap::{Block, KEEP_UP_TO, Local, SpanKind, State, Tag};
 use heapwarden_sys::memory::without_traces;
 
-use super::{Request, allocate, allocate_fast, allocate_plain, emergency, free, or_no_memory, usable_size};
+use super::{Request, allocate, allocate_fast, allocate_plain, checked, emergency, free, or_no_memory, usable_size};
 use crate::errors::Witness;
 use crate::stacks::Call;
 use crate::thread::{self, Thread};
@@ -37,7 +37,7 @@ fn try_fast_path(lean: bool, address: usize, size: usize, call: &Call) -> Option
 
 #[inline(never)]
 fn resize_slowly(address: usize, size: usize, call: &Call) -> usize {
-    if let Some(start) = try_fast_path(true, address, size, call) {
+    if let Some(start) = checked::try_resize(address, size, call).or_else(|| try_fast_path(true, address, size, call)) {
         return start;
     }
     if let Some(their_realloc) = interpose::foreign(address, &interpose::malloc::NEXT_REALLOC) {
@@ -57,7 +57,7 @@ fn resize_slowly(address: usize, size: usize, call: &Call) -> usize {
 }
 
 #[inline(always)]
-fn copy(from: usize, to: usize, bytes: usize) {
+pub(super) fn copy(from: usize, to: usize, bytes: usize) {
     // SAFETY: callers pass two different blocks of at least that size.
     unsafe { core::ptr::copy_nonoverlapping(from as *const u8, to as *mut u8, bytes) }
 }
