@@ -177,3 +177,56 @@ CASE(freed_chunk_of_a_pool) {
     decide(BYTES(pool)[16]); // at
     free(pool);
 }
+
+// A large block's shadow is mapped the first time, and written once a block of its size has been freed.
+static const size_t LARGE = 3 << 20;
+
+// uninitialized: check
+CASE(the_unfilled_rest_of_a_large_block) {
+    char *p = hide((char *)malloc(LARGE + n)); // allocated
+    for (size_t i = 0; i < 2 << 20; i++) BYTES(p)[i] = 1, i % 4096 || getppid();
+    decide(BYTES(p)[(2 << 20) + n]); // at
+    free(p);
+}
+
+// uninitialized: check
+CASE(a_hole_behind_the_filled_part_of_a_large_block) {
+    char *p = hide((char *)malloc(LARGE)); // allocated
+    for (size_t i = 0; i < LARGE; i++)
+        if (i != (1 << 20) + n) BYTES(p)[i] = 1, i % 4096 || getppid();
+    decide(BYTES(p)[(1 << 20) + n]); // at
+    free(p);
+}
+
+// uninitialized: check
+CASE(a_large_block_that_is_reused) {
+    for (int i = 0; i < 12; i++) free(hide(memset(hide(malloc(LARGE + n)), 1, LARGE + n)));
+    char *p = hide((char *)malloc(LARGE + n)); // allocated
+    decide(BYTES(p)[LARGE / 2]);               // at
+    free(p);
+}
+
+// uninitialized: check
+CASE(the_added_part_of_a_large_block) {
+    char *p = hide((char *)realloc(hide(calloc(LARGE, 1)), 2 * LARGE + n)); // allocated
+    decide(BYTES(p)[LARGE - 1]);
+    decide(BYTES(p)[LARGE + n]); // at
+    free(p);
+}
+
+// uninitialized: check
+CASE(more_large_blocks_than_there_are_mappings_for) {
+    static char *volatile earlier[300];
+    for (auto &block : earlier) block = hide((char *)malloc(2 << 20));
+    char *p = hide((char *)malloc(LARGE + n)); // allocated
+    decide(BYTES(p)[LARGE / 2]);               // at
+    free(p);
+}
+
+// use-after-free: check
+CASE(the_middle_of_a_freed_large_block) {
+    char *p = hide((char *)malloc(LARGE + n)); // allocated
+    memset(p, 1, LARGE + n), getppid();
+    free(hide(p));                   // freed
+    decide(BYTES(p)[LARGE / 2 + n]); // at
+}

@@ -252,3 +252,43 @@ CASE(restartable_sequences_lose_no_update) {
     for (long counter : counters) total += counter;
     REQUIRE(total == 800000);
 }
+
+CASE(large_blocks_of_every_kind_take_turns) {
+    unsigned seed = n;
+    char *blocks[6] = {};
+    size_t sizes[6] = {};
+    for (int turn = 0; turn < 80; turn++) {
+        int i = rand_r(&seed) % 6, kind = rand_r(&seed) % 3;
+        size_t size = (200 << 10) + rand_r(&seed) % (64 << 10) * (turn + 1), kept = kind == 2 ? sizes[i] : 0;
+        if (kind != 2) free(blocks[i]);
+        char *p = hide((char *)(kind == 0 ? calloc(size, 1) : kind == 1 ? malloc(size) : realloc(blocks[i], size)));
+        if (kind != 0 && size > kept) memset(p + kept, 0, size - kept);
+        getppid();
+        for (size_t at = 0; at < size; at += 1021) REQUIRE(hide(p)[at] == 0);
+        blocks[i] = p, sizes[i] = size;
+    }
+    for (char *p : blocks) free(p);
+}
+
+CASE(many_small_blocks_after_a_large_one) {
+    for (int round = 0; round < 3; round++) {
+        free(hide(malloc((20 << 20) + n)));
+        std::vector<std::vector<char>> rows(20000, std::vector<char>(1000, 7));
+        for (auto &row : rows) REQUIRE(hide(row.data())[n % 1000] == 7);
+    }
+}
+
+CASE(calls_through_pointers_to_many_functions) {
+    const int count = 30000, stride = 8;
+    auto *code = (char *)mmap(nullptr, count * stride, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    for (int i = 0; i < count; i++) {
+        uint64_t returns_i = 0xc3ul << 40 | (uint64_t)i << 8 | 0xb8; // mov eax, i; ret
+        memcpy(code + i * stride, &returns_i, stride);
+    }
+    REQUIRE(mprotect(code, count * stride, PROT_READ | PROT_EXEC) == 0);
+    auto call_all = [&] {
+        for (int i = 0; i < 2 * count; i++) REQUIRE(((int (*)())(code + i % count * stride))() == i % count);
+    };
+    std::thread other(call_all);
+    call_all(), other.join();
+}

@@ -68,10 +68,14 @@ impl World {
     }
 
     fn local(&self, arena: u8) -> &'static mut Local {
+        self.local_with_quarantine(arena, 64, 128 << 10)
+    }
+
+    fn local_with_quarantine(&self, arena: u8, blocks: usize, bytes: usize) -> &'static mut Local {
         // SAFETY: all zero is valid for both.
         let (local, ring) =
-            unsafe { (&mut self.memory.take_slice::<Local>(1).unwrap()[0], self.memory.take_slice(64).unwrap()) };
-        local.start(arena, ring, 128 << 10);
+            unsafe { (&mut self.memory.take_slice::<Local>(1).unwrap()[0], self.memory.take_slice(blocks).unwrap()) };
+        local.start(arena, ring, bytes);
         local
     }
 
@@ -248,4 +252,21 @@ fn only_the_start_of_a_live_block_takes_the_fast_path() {
         world.free(local, starts[0]);
         assert!(!is_ordinary(starts[0]));
     }
+}
+
+#[test]
+fn the_quarantine_keeps_its_order_while_its_ring_grows() {
+    let world = World::new(false, true);
+    let local = world.local_with_quarantine(0, 4096, 64 << 10);
+    let mut freed = Vec::new();
+    // The large ones make the ring wrap at its first length.
+    for size in [1000; 700].into_iter().chain([8; 6000]) {
+        freed.push(world.allocate(local, 1, size, 16));
+        world.free(local, freed[freed.len() - 1]);
+        if freed.len().is_multiple_of(37) {
+            let waiting = local.quarantined(&world.heap).map(|(block, _)| block.start);
+            assert!(waiting.zip(freed.iter().rev()).all(|(waiting, &freed)| waiting == freed));
+        }
+    }
+    assert!(local.quarantined(&world.heap).count() > 3500);
 }
