@@ -2,7 +2,7 @@
 """`heapwarden check` beyond compare.py: its start-up, its scaling to two threads, and injected bugs.
 
 start     `python3 -c pass`, beside Memcheck: median wall time.
-threads   the same allocations on one thread and on two: median wall time.
+threads   the same work on one thread and on two: medians of the pairs.
 inject    each kind of injected bug in the workloads of compare.py, summed over the seeds.
 """
 
@@ -24,11 +24,19 @@ def start(runs: int, scratch: Path) -> None:
 
 
 def threads(runs: int, scratch: Path) -> None:
-    program = build("threads", scratch)
-    heading("tool", "one thread, s", "two threads, s", "speed-up")
-    for tool, blocks in (("glibc", "20000000"), ("check", "5000000")):
-        one, two = (seconds([*prefix(tool), program, "kept", count, blocks], runs, scratch) for count in "12")
-        row(tool, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
+    allocating = build("threads", scratch)
+    workloads(scratch)
+    jobs: dict[str, list[Command]] = {
+        "allocating": [[allocating, "kept", count, "20000000"] for count in "12"],
+        "xz": [["xz", f"-T{count}", "-3", "--block-size=256KiB", "-c", "rows.xml"] for count in "12"],
+    }
+    heading("work", "tool", "one thread, s", "two threads, s", "speed-up")
+    for name, commands in jobs.items():
+        for tool in ("glibc", "check"):
+            # In pairs, so that a busy spell of the machine falls on both.
+            pairs = [[measure([*prefix(tool), *command], scratch).wall for command in commands] for _ in range(runs)]
+            columns = zip(*([one, two, one / two] for one, two in pairs), strict=True)
+            row(name, tool, *(f"{statistics.median(column):.2f}" for column in columns))
 
 
 def inject(programs: list[str], seeds: int, scratch: Path) -> None:
