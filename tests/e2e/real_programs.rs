@@ -1,6 +1,6 @@
 //! Unmodified programs do real work with the same output and status, and are not blamed for errors.
 
-use heapwarden_report::Kind;
+use heapwarden_report::{Finding, Frame, Kind};
 
 use crate::harness::{Session, have, skip, source_path};
 
@@ -122,21 +122,24 @@ fn go_with_cgo() {
 }
 
 /// Two bugs of Python 3.11's bytearray, where a callback frees the buffer that the method goes on reading.
-#[test]
-fn real_use_after_free_in_python() {
+fn buggy_python_commands() -> Vec<[String; 4]> {
     if !Session::bare("sh").args(["-c", "/usr/bin/python3 -V"]).output().stdout.starts_with("Python 3.11.2") {
-        return skip("it needs Debian 12's python3");
+        skip("it needs Debian 12's python3");
+        return Vec::new();
     }
-    for trigger in [
+    let triggers = [
         "class X:\n def __index__(self): b.clear(); return 97\nb.count(X())",
         "class S(bytes):\n def __len__(self): b.clear(); return 1\nb.hex(S(b':'))",
-    ] {
-        let session = Session::new("run --guard all").args([
-            "/usr/bin/python3",
-            "-S",
-            "-c",
-            &format!("b = bytearray(b'a' * 3000)\n{trigger}"),
-        ]);
+    ];
+    let command =
+        |trigger| ["/usr/bin/python3", "-S", "-c", &format!("b = bytearray(b'a' * 3000)\n{trigger}")].map(String::from);
+    triggers.map(command).into()
+}
+
+#[test]
+fn real_use_after_free_in_python() {
+    for command in buggy_python_commands() {
+        let session = Session::new("run --guard all").args(&command);
         let outcome = session.env("PYTHONMALLOC", "malloc").output();
         let findings = outcome.report().findings;
         let found = findings
@@ -148,5 +151,33 @@ fn real_use_after_free_in_python() {
             [&found.stacks.at, &found.stacks.freed, &found.stacks.allocated].iter().all(|stack| stack.len() > 1),
             "{found:#?}"
         );
+    }
+}
+
+/// The addresses in Python's own code, which is not relocated, of each stack of Memcheck's first error.
+fn first_stacks_of_memcheck(output: &str) -> Vec<Vec<u64>> {
+    let first_error = output.split("== \n").next().unwrap();
+    let address = |line: &str| u64::from_str_radix(line.split_once(" 0x")?.1.split_once(':')?.0, 16).ok();
+    let addresses = |stack: &str| stack.lines().filter(|line| line.contains("/python3")).filter_map(address).collect();
+    first_error.replace("   at 0x", "\0 0x").split('\0').skip(1).map(addresses).collect()
+}
+
+#[test]
+fn check_gives_the_same_stacks_as_memcheck() {
+    if !have("valgrind") {
+        return;
+    }
+    for command in buggy_python_commands() {
+        let memcheck = Session::bare("valgrind").args(["-q", "--undef-value-errors=no"]).args(&command);
+        let expected = first_stacks_of_memcheck(&memcheck.env("PYTHONMALLOC", "malloc").output().stderr);
+        let report = Session::new("check").args(&command).env("PYTHONMALLOC", "malloc").output().report();
+        let agrees = |finding: &Finding| {
+            let stacks = [&finding.stacks.at, &finding.stacks.freed, &finding.stacks.allocated];
+            let same = |(ours, theirs): (&&Vec<Frame>, &Vec<u64>)| {
+                ours.len() == 8 && ours.iter().zip(theirs).filter(|(frame, at)| frame.offset == Some(**at)).count() == 8
+            };
+            finding.kind == Kind::UseAfterFree && stacks.iter().zip(&expected).all(same)
+        };
+        assert!(expected.len() == 3 && report.findings.iter().any(agrees), "{expected:x?}\n{:#x?}", report.findings);
     }
 }
