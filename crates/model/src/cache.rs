@@ -1,19 +1,16 @@
 //! A set-associative cache with LRU replacement. It holds no data, only a `T` for each line.
 
+use std::hint::select_unpredictable;
 use std::mem::replace;
 use std::ops::Range;
 
-#[derive(Clone, Copy)]
-struct Tag {
-    line: u64,
-    last_use: u64,
-}
-
-const EMPTY: Tag = Tag { line: u64::MAX, last_use: 0 };
+pub const MOST_WAYS: u64 = 64;
+const EMPTY: u64 = u64::MAX;
 
 pub struct Cache<T> {
-    /// Set after set.
-    tags: Vec<Tag>,
+    /// The line in each way, set after set.
+    tags: Vec<u64>,
+    last_uses: Vec<u64>,
     payloads: Vec<T>,
     ways: usize,
     set_mask: u64,
@@ -25,7 +22,8 @@ impl<T: Copy + Default> Cache<T> {
     /// `lines / ways` must be a power of two.
     pub fn new(lines: u64, ways: u64) -> Self {
         let (tags, payloads) = (vec![EMPTY; lines as usize], vec![T::default(); lines as usize]);
-        Self { tags, payloads, ways: ways as usize, set_mask: lines / ways - 1, uses: 0, newest: 0 }
+        let last_uses = vec![0; lines as usize];
+        Self { tags, last_uses, payloads, ways: ways as usize, set_mask: lines / ways - 1, uses: 0, newest: 0 }
     }
 
     #[inline(always)]
@@ -37,18 +35,18 @@ impl<T: Copy + Default> Cache<T> {
     #[inline(always)]
     fn find(&self, line: u64) -> Option<usize> {
         let set = self.set(line);
-        // Which of two ways it is cannot be predicted, so the usual L1 does without that branch.
-        if let [first, _] = &self.tags[set.clone()] {
-            let index = set.start + usize::from(first.line != line);
-            return (self.tags[index].line == line).then_some(index);
-        }
-        Some(set.start + self.tags[set].iter().position(|tag| tag.line == line)?)
+        // Which way it is cannot be predicted, so the search does without branches.
+        let search = |tags: &[u64]| {
+            tags.iter().enumerate().fold(0, |found, (way, &tag)| select_unpredictable(tag == line, way, found))
+        };
+        let index = set.start + unrolled(&self.tags[set], search);
+        (self.tags[index] == line).then_some(index)
     }
 
     #[inline(always)]
     fn note_use(&mut self, index: usize) {
         self.uses += 1;
-        self.tags[index].last_use = self.uses;
+        self.last_uses[index] = self.uses;
         self.newest = index;
     }
 
@@ -71,15 +69,20 @@ impl<T: Copy + Default> Cache<T> {
 
     /// Adds an absent line and returns the one that it displaced.
     pub fn insert(&mut self, line: u64, payload: T) -> Option<(u64, T)> {
-        let index = self.set(line).min_by_key(|&index| self.tags[index].last_use)?;
-        let victim = replace(&mut self.tags[index].line, line);
+        let set = self.set(line);
+        let oldest = |uses: &[u64]| {
+            let ranks = uses.iter().zip(0..).map(|(last_use, way)| last_use * MOST_WAYS + way);
+            (ranks.fold(u64::MAX, u64::min) % MOST_WAYS) as usize
+        };
+        let index = set.start + unrolled(&self.last_uses[set], oldest);
+        let victim = replace(&mut self.tags[index], line);
         self.note_use(index);
-        Some((victim, replace(&mut self.payloads[index], payload))).filter(|_| victim != EMPTY.line)
+        Some((victim, replace(&mut self.payloads[index], payload))).filter(|_| victim != EMPTY)
     }
 
     pub fn remove(&mut self, line: u64) -> Option<T> {
         let index = self.find(line)?;
-        self.tags[index] = EMPTY;
+        (self.tags[index], self.last_uses[index]) = (EMPTY, 0);
         Some(self.payloads[index])
     }
 
@@ -96,8 +99,8 @@ impl<T: Copy + Default> Cache<T> {
     /// Visits the cached lines among `lines`, in time bounded by the cache's size.
     pub fn visit(&mut self, lines: Range<u64>, mut visitor: impl FnMut(u64, &mut T)) {
         if lines.end - lines.start > self.set_mask {
-            for (tag, payload) in self.tags.iter().zip(&mut self.payloads).filter(|it| lines.contains(&it.0.line)) {
-                visitor(tag.line, payload);
+            for (&tag, payload) in self.tags.iter().zip(&mut self.payloads).filter(|it| lines.contains(it.0)) {
+                visitor(tag, payload);
             }
         } else {
             for line in lines {
@@ -106,6 +109,16 @@ impl<T: Copy + Default> Cache<T> {
                 }
             }
         }
+    }
+}
+
+/// Has the compiler unroll `search` for the papers' associativities.
+#[inline(always)]
+fn unrolled(set: &[u64], search: impl Fn(&[u64]) -> usize) -> usize {
+    match set.len() {
+        2 => search(&set[..2]),
+        8 => search(&set[..8]),
+        _ => search(set),
     }
 }
 

@@ -16,6 +16,22 @@ struct Slot {
     older: u16,
 }
 
+const LANES: usize = 16;
+
+/// Where some slots reach, modulo 4 GiB, laid out so that the compiler compares them all at once.
+#[derive(Clone, Copy, Default)]
+struct Spans {
+    starts: [u32; LANES],
+    /// The offset of each one's last byte.
+    lasts: [u32; LANES],
+}
+
+impl Spans {
+    fn lanes_reaching(&self, address: u64) -> impl Iterator<Item = bool> {
+        self.starts.iter().zip(&self.lasts).map(move |(&start, &last)| (address as u32).wrapping_sub(start) <= last)
+    }
+}
+
 pub enum Lookup {
     Hit,
     /// A job in the queue is about to load the range.
@@ -26,8 +42,8 @@ pub enum Lookup {
 pub struct RangeCache {
     /// A ring in order of use. Slot 0 is its empty head: the newest is `older` than it, the oldest `newer`.
     slots: Vec<Slot>,
-    /// Each slot's start and length, packed for the search.
-    spans: Vec<(u64, u64)>,
+    /// The same slots, packed for the search.
+    spans: Vec<Spans>,
     /// The slot that last matched near an address. Hardware compares all slots at once; this spares us doing so.
     hints: Box<[u16; HINTS]>,
     capacity: usize,
@@ -35,31 +51,42 @@ pub struct RangeCache {
 
 impl RangeCache {
     pub fn new(capacity: u64) -> Self {
-        let (slots, spans) = (vec![Slot::default()], vec![(0, 0)]);
+        let (slots, spans) = (vec![Slot::default()], vec![Spans::default(); capacity as usize / LANES + 1]);
         Self { slots, spans, hints: Box::new([0; HINTS]), capacity: capacity as usize }
     }
 
     #[inline]
     pub fn look_up(&mut self, bytes: &Range<u64>, now: f64) -> Lookup {
         let covers = |slot: &Slot| slot.entry.block_end(bytes.start).is_some_and(|end| bytes.end <= end);
-        let hint = &mut self.hints[(bytes.start >> HINT_SHIFT) as usize % HINTS];
-        let mut index = usize::from(*hint);
+        let hint = (bytes.start >> HINT_SHIFT) as usize % HINTS;
+        let mut index = usize::from(self.hints[hint]);
         if !self.slots.get(index).is_some_and(covers) {
             index = usize::from(self.slots[0].older);
             if !covers(&self.slots[index]) {
-                let mut spans = self.spans.iter().enumerate();
-                let found = spans
-                    .find(|&(index, span)| bytes.start.wrapping_sub(span.0) < span.1 && covers(&self.slots[index]));
-                let Some(found) = found else { return Lookup::Miss };
-                index = found.0;
+                let Some(found) = self.search(bytes.start, 1, covers) else { return Lookup::Miss };
+                index = found;
             }
-            *hint = index as u16;
+            self.hints[hint] = index as u16;
         }
         if usize::from(self.slots[0].older) != index {
             self.unlink(index);
             self.link(index, 0);
         }
         if self.slots[index].ready <= now { Lookup::Hit } else { Lookup::Loading }
+    }
+
+    /// The first slot from `first` on that is `wanted`, which only one that reaches over `address` may be.
+    fn search(&self, address: u64, first: usize, wanted: impl Fn(&Slot) -> bool) -> Option<usize> {
+        let groups = self.spans[..self.slots.len().div_ceil(LANES)].iter().enumerate().skip(first / LANES);
+        for (group, spans) in groups.filter(|(_, spans)| spans.lanes_reaching(address).fold(false, |any, it| any | it))
+        {
+            for (index, reaches) in (group * LANES..self.slots.len()).zip(spans.lanes_reaching(address)) {
+                if reaches && index >= first && wanted(&self.slots[index]) {
+                    return Some(index);
+                }
+            }
+        }
+        None
     }
 
     pub fn load(&mut self, entry: Entry, ready: f64) {
@@ -72,28 +99,27 @@ impl RangeCache {
             self.unlink(index);
         } else {
             self.slots.push(Slot::default());
-            self.spans.push((0, 0));
         }
         self.slots[index] = Slot { entry, ready, ..Slot::default() };
-        self.spans[index] = (entry.start, entry.end - entry.start);
+        let spans = &mut self.spans[index / LANES];
+        spans.starts[index % LANES] = entry.start as u32;
+        spans.lasts[index % LANES] = u32::try_from(entry.end - entry.start - 1).unwrap_or(u32::MAX);
         self.link(index, 0);
     }
 
     pub fn flush(&mut self) {
         self.slots.truncate(1);
-        self.spans.truncate(1);
         self.slots[0] = Slot::default();
     }
 
     /// Empties the slots that reach over `address`, and makes them the next to be reused.
     pub fn forget(&mut self, address: u64) {
-        for index in 1..self.slots.len() {
-            if address.wrapping_sub(self.spans[index].0) < self.spans[index].1 {
-                self.slots[index].entry = Entry::default();
-                self.spans[index] = (0, 0);
-                self.unlink(index);
-                self.link(index, usize::from(self.slots[0].newer));
-            }
+        let (reaches, mut index) = (|slot: &Slot| (slot.entry.start..slot.entry.end).contains(&address), 0);
+        while let Some(found) = self.search(address, index + 1, reaches) {
+            index = found;
+            self.slots[index].entry = Entry::default();
+            self.unlink(index);
+            self.link(index, usize::from(self.slots[0].newer));
         }
     }
 

@@ -2,6 +2,7 @@
 
 use super::Design;
 use super::values::{LOCKS, Lock, MODES, Mode, SWITCH, Syntax};
+use crate::cache::MOST_WAYS;
 
 const K: u64 = 1 << 10;
 const M: u64 = 1 << 20;
@@ -42,9 +43,9 @@ macro_rules! settings {
 
 settings! {
     BOTH "l1-size" l1_size: u64 = 16 * K, 32..=4 * M, "bytes in the L1 data cache";
-    BOTH "l1-ways" l1_ways: u64 = 2, 1..=64, "its associativity";
+    BOTH "l1-ways" l1_ways: u64 = 2, 1..=MOST_WAYS, "its associativity";
     BOTH "l2-size" l2_size: u64 = M, 32..=64 * M, "bytes in the L2 cache";
-    BOTH "l2-ways" l2_ways: u64 = 8, 1..=64, "its associativity";
+    BOTH "l2-ways" l2_ways: u64 = 8, 1..=MOST_WAYS, "its associativity";
     BOTH "line-size" line_size: u64 = 64, 32..=256, "bytes in a cache line";
     BOTH "l2-cycles" l2_cycles: u64 = 12, 0..=4000, "latency of L2";
     BOTH "memory-cycles" memory_cycles: u64 = 400, 0..=4000, "latency of memory";
@@ -56,8 +57,8 @@ settings! {
     HEAPMON "filter" filter: bool = true, SWITCH, "all filter bits; off sends every heap access to the helper";
     HEAPMON "l1-filter" l1_filter: bool = true, SWITCH, "filter bits in L1";
     HEAPMON "l2-filter" l2_filter: bool = true, SWITCH, "filter bits in L2";
-    HEAPMON "vfc-size" vfc_size: u64 = 32 * K, 0..=2 * M, "bytes in the victim filter cache; 0 removes it";
-    HEAPMON "vfc-ways" vfc_ways: u64 = 8, 1..=64, "its associativity";
+    HEAPMON "vfc-size" vfc_size: u64 = 32 * K, 0..=2 * M, "bytes in the victim filter cache behind L1 or L2; 0 removes it";
+    HEAPMON "vfc-ways" vfc_ways: u64 = 8, 1..=MOST_WAYS, "its associativity";
     HEAPMON "line-requests" line_requests: bool = true, SWITCH, "a miss fetches the whole line's filter bits";
     HEAPMON "cancel" cancel: bool = true, SWITCH, "withdraw a queued request when its filter bits arrive";
     HEAPMON "request-queue" request_queue: u64 = 64, 1..=64 * K, "entries in the request queue";
