@@ -2,10 +2,12 @@
 
 mod hook;
 mod process;
+mod progress;
 mod segment;
+pub mod statistics;
 mod worker;
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use heapwarden_model::{Design, Window, describe_keys, parse_count, plan};
@@ -53,23 +55,24 @@ pub fn execute(args: Args) -> Result<Status> {
     }
     if args.common.pause || args.common.watch.halt {
         let why = "the model judges an access after the program has gone on, so it cannot stop there";
-        return Err(Error::new(format!("{why}; use --halt or --pause with `heapwarden check`")));
+        return Err(Error::wrong_flag(format!("{why}; use --halt or --pause with `heapwarden check`")));
     }
     if args.limit == Some(0) {
-        return Err(Error::new("--limit 0 would model nothing; give a count such as 20M"));
+        return Err(Error::wrong_flag("--limit 0 would model nothing; give a count such as 20M"));
     }
     let designs = args.design.map_or(Design::ALL.to_vec(), |design| vec![design]);
     let job = worker::Job {
-        configurations: plan(&designs, &args.set, &args.sweep, &args.variant).map_err(Error::new)?,
+        configurations: plan(&designs, &args.set, &args.sweep, &args.variant).map_err(Error::wrong_flag)?,
         window: Window { skip: args.skip, limit: args.limit },
-        show_progress: !args.common.quiet && std::io::stderr().is_terminal(),
     };
     let mut settings = args.common.settings("model")?;
     settings.options.stale_after_millis = 0;
     let (trace, name) = segment::create().map_err(|error| {
         Error::new(format!("cannot make a System V shared memory segment: {error}; see the limits with `ipcs -l`"))
     })?;
-    let worker = worker::start(trace, job).map_err(|error| Error::new(format!("cannot start a thread: {error}")))?;
+    let progress = (!args.common.quiet).then(|| progress::Progress::new(job.window));
+    let server = worker::Server::new(trace, job);
+    let worker = server.start(progress).map_err(|error| Error::new(format!("cannot start a thread: {error}")))?;
     // First, so that suppressions and exports see what it adds.
     settings.hooks.insert(0, Box::new(hook::ModelHook::new(worker, trace, args.common.quiet)));
     let mut launch = args.common.launch(CHECK_LIBRARY);

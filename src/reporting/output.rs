@@ -56,8 +56,8 @@ impl OutputFlags {
 
     pub fn write(&self, report: &Report) -> Result<()> {
         let bytes = match self.format() {
-            Format::Text if self.output.is_some() => Renderer::plain().report(report).into_bytes(),
-            Format::Text => Renderer::for_stdout().report(report).into_bytes(),
+            Format::Text if self.output.is_some() => text(Renderer::plain(), report),
+            Format::Text => text(Renderer::for_stdout(), report),
             Format::Html => html::render(report).into_bytes(),
             Format::Sarif => sarif::render(report, self.source_root().as_deref().and_then(Path::to_str)).into_bytes(),
             Format::Pprof => pprof::render(report),
@@ -90,4 +90,11 @@ impl OutputFlags {
         let here = std::env::current_dir().ok()?;
         Some(here.ancestors().find(|directory| directory.join(".git").exists()).unwrap_or(&here).to_owned())
     }
+}
+
+fn text(renderer: Renderer, report: &Report) -> Vec<u8> {
+    let text = renderer.report(report);
+    #[cfg(feature = "check")]
+    let text = crate::commands::model::statistics::describe(report).unwrap_or_default() + &text;
+    text.into_bytes()
 }

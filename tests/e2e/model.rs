@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use heapwarden_report::{Finding, Kind};
+use heapwarden_report::{Finding, Kind, Report};
 use serde_json::Value;
 
 use crate::cases::score;
@@ -81,9 +81,37 @@ fn a_bad_setting_is_refused_before_the_program_runs() {
         [("--set l3-size=1M", "--keys"), ("--sweep l2-ways=8,3", "try l2-size="), ("--halt", "check")]
     {
         let outcome = Session::new(&format!("model {flags}")).args(["echo", "ran"]).output();
-        outcome.assert_code(125);
+        outcome.assert_code(2);
         outcome.assert_says(advice);
         assert_eq!(outcome.stdout, "");
     }
     assert!(Session::shell("heapwarden model --keys").output().stdout.contains("range-cache"));
+}
+
+#[test]
+fn a_stored_report_shows_the_same_table() {
+    let script = "heapwarden model --sweep threads=1,7 --json r.json -- true 2> live; heapwarden report r.json > stored
+        grep % live > live-rows; grep % stored | cmp - live-rows && cat stored";
+    let stdout = Session::shell(script).output().stdout;
+    assert!(stdout.contains("threads=7") && stdout.contains("slowdown (estimate)"), "{stdout}");
+}
+
+#[test]
+fn a_window_that_is_never_reached_is_stated() {
+    Session::new("model --skip 1G").args(["true"]).output().assert_says("none was checked");
+}
+
+#[test]
+fn a_process_that_outlives_the_first_is_modelled_to_its_end() {
+    let program = Program::build_with("cases/bugs.cpp", "-O2");
+    let script = r#"mkfifo go
+        heapwarden model --design pesticide --json r.json -- sh -c '(read line < go; exec "$0" write_one_past 24) &' "$BUGS"
+        echo > go
+        for attempt in $(seq 600); do grep -q '"snapshot": *true' r.json || break; sleep 0.1; done
+        cat r.json >&3"#;
+    let outcome = Session::shell(&format!("exec 3>&1 1>&2\n{script}")).env("BUGS", &program.path).output();
+    outcome.assert_says("findings come when they end");
+    let report: Report = serde_json::from_str(&outcome.stdout).unwrap();
+    assert!(report.findings.iter().any(|finding| finding.kind == Kind::Overflow), "{}", outcome.stdout);
+    assert!(report.losses.is_empty(), "{:?}", report.losses);
 }

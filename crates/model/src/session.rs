@@ -5,10 +5,8 @@ use std::ops::Range;
 use crate::call_stacks::CallStacks;
 use crate::diagnosis::{Bug, BugLog, Objectors};
 use crate::event::{Access, Block, Event, Site};
-use crate::heapmon::HeapMon;
 use crate::ledger::Ledger;
-use crate::monitor::{Monitor, Verdict};
-use crate::pesticide::Pesticide;
+use crate::monitor::{self, Monitor, Verdict};
 use crate::settings::{Configuration, Design};
 use crate::statistics::Run;
 
@@ -41,26 +39,22 @@ pub struct Session {
     accesses: u64,
     ledger: Ledger,
     stacks: CallStacks,
+    stack_pointer: u64,
     log: BugLog,
 }
 
 impl Session {
     /// `heap` is the range that all blocks lie in; it starts and ends on a page.
     pub fn new(configurations: &[Configuration], heap: Range<u64>, window: Window) -> Self {
-        let build = |Configuration { design, settings, .. }: &Configuration| -> (Design, Box<dyn Monitor>) {
-            match design {
-                Design::HeapMon => (*design, Box::new(HeapMon::new(settings, heap.clone()))),
-                Design::Pesticide => (*design, Box::new(Pesticide::new(settings, heap.clone()))),
-            }
-        };
         Self {
             configurations: configurations.to_vec(),
-            monitors: configurations.iter().map(build).collect(),
+            monitors: configurations.iter().map(|it| (it.design, monitor::build(it, heap.clone()))).collect(),
             heap,
             window: window.skip..window.skip.saturating_add(window.limit.unwrap_or(u64::MAX)),
             accesses: 0,
             ledger: Ledger::default(),
             stacks: CallStacks::default(),
+            stack_pointer: 0,
             log: BugLog::default(),
         }
     }
@@ -76,6 +70,7 @@ impl Session {
             accesses: 0,
             ledger: self.ledger.clone(),
             stacks: self.stacks.clone(),
+            stack_pointer: self.stack_pointer,
             log: BugLog::default(),
         }
     }
@@ -107,10 +102,14 @@ impl Session {
                 self.stacks.call(store.address, return_address);
             }
             Event::Return(ref load) => {
+                self.stack_pointer = load.address;
                 self.stacks.leave(load.address);
                 self.access(load);
             }
-            Event::StackPointer(top) => self.stacks.leave(top.saturating_sub(1)),
+            Event::StackPointer(top) => {
+                self.stack_pointer = top;
+                self.stacks.leave(top.saturating_sub(1));
+            }
             Event::Allocate { block, zeroed } => self.allocate(block, zeroed),
             Event::Resize(block) => self.resize(block),
             Event::Move { from, to } => self.copy(from, to),
@@ -141,7 +140,7 @@ impl Session {
         self.monitors.iter().map(|(design, monitor)| (*design, monitor.restarted())).collect()
     }
 
-    fn skipping(&self) -> bool {
+    pub fn skipping(&self) -> bool {
         self.accesses < self.window.start
     }
 
@@ -181,9 +180,15 @@ impl Session {
         }
         if let Some(address) = all.unallocated {
             self.log.unallocated(access, address, objectors, &self.ledger, &self.stacks);
-        } else if let Some(address) = all.uninitialized {
+        } else if let Some(address) = all.uninitialized.filter(|&address| !self.is_on_the_stack(address)) {
             self.log.uninitialized(access, address, &self.ledger, &self.stacks);
         }
+    }
+
+    /// A stack can be a heap block. The kernel and the allocator write to it unseen.
+    fn is_on_the_stack(&self, address: u64) -> bool {
+        self.heap.contains(&self.stack_pointer)
+            && self.ledger.holding(self.stack_pointer).is_some_and(|stack| stack.block.bytes().contains(&address))
     }
 
     #[cold]

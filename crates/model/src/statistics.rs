@@ -1,5 +1,6 @@
 //! What a configuration measured, and the table that shows it.
 
+use crate::monitor;
 use crate::processor::Processor;
 use crate::settings::{Configuration, Design};
 
@@ -65,6 +66,12 @@ pub struct Run {
 }
 
 impl Run {
+    /// The design's rows before any event, to be filled from stored results.
+    pub fn empty(design: Design) -> Self {
+        let configuration = Configuration::of(design);
+        Self { statistics: monitor::build(&configuration, 0..0).statistics(), configuration }
+    }
+
     pub fn get(&self, key: &str) -> Option<f64> {
         self.statistics.iter().find(|statistic| statistic.key == key).map(|statistic| statistic.value)
     }

@@ -16,6 +16,10 @@ impl Error {
         Self { message: message.to_string(), exit_code: 125 }
     }
 
+    pub fn wrong_flag(message: impl Display) -> Self {
+        Self { exit_code: 2, ..Self::new(message) }
+    }
+
     pub(crate) fn cannot_execute(message: impl Display) -> Self {
         Self { exit_code: 126, ..Self::new(message) }
     }

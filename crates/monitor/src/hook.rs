@@ -29,6 +29,9 @@ pub trait Hook {
     /// The finished report when the first process has ended, and again when processes that outlived it have.
     fn conclude(&mut self, _report: &Report) {}
 
+    /// The monitor is about to fork, so a thread whose work is to go on must come to rest.
+    fn detaching(&mut self) {}
+
     /// The monitor has forked to go on in the background: only the calling thread came along.
     fn detached(&mut self) {}
 }

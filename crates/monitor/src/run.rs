@@ -130,6 +130,7 @@ fn note_on_survivors(file: Option<&ReportFile>) -> String {
 }
 
 fn go_on_in_background(mut watcher: Watcher) {
+    watcher.detaching();
     match launch::detach() {
         Ok(Side::Foreground) => std::mem::forget(watcher),
         Ok(Side::Background) => {

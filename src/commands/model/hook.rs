@@ -2,35 +2,24 @@
 
 use std::io::Write;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use heapwarden_model::{AccessKind, Bug, BugKind, Run, Site, Statistic, Unit, table};
+use heapwarden_model::{AccessKind, Bug, BugKind, Site};
 use heapwarden_monitor::{Ended, Hook};
 use heapwarden_protocol::{self as wire, Detector, ErrorKind, Place};
-use heapwarden_report::text::escape;
 use heapwarden_report::{Loss, Report};
 use heapwarden_trace::{CHANNELS, Trace};
-use serde_json::{Map, Value, json};
 
 use super::process::{Finished, Sites};
-use super::worker::{self, Worker};
+use super::statistics::{self, Modelled};
+use super::worker::{Server, Worker};
 
 /// Statistics are kept for the processes with the most accesses.
 const MOST_PROCESSES: usize = 16;
 
-struct Modelled {
-    pid: u32,
-    program: String,
-    runs: Vec<Run>,
-    accesses: u64,
-    skipped_accesses: u64,
-    reached_limit: bool,
-    busy: Duration,
-}
-
 pub struct ModelHook {
-    /// None in the background, where the thread did not come along.
     worker: Option<Worker>,
+    /// The worker's state while the monitor forks.
+    resting: Option<Server>,
     trace: &'static Trace,
     quiet: bool,
     busiest: Vec<Modelled>,
@@ -42,8 +31,24 @@ pub struct ModelHook {
 
 impl ModelHook {
     pub fn new(worker: Worker, trace: &'static Trace, quiet: bool) -> Self {
-        let (worker, busiest) = (Some(worker), Vec::new());
-        Self { worker, trace, quiet, busiest, modelled: 0, unmodelled: 0, dropped_bugs: 0, outside_window: false }
+        Self {
+            worker: Some(worker),
+            resting: None,
+            trace,
+            quiet,
+            busiest: Vec::new(),
+            modelled: 0,
+            unmodelled: 0,
+            dropped_bugs: 0,
+            outside_window: false,
+        }
+    }
+
+    fn window_loss(&self) -> String {
+        match self.busiest.first().filter(|process| process.accesses == 0) {
+            Some(_) => "no process made more accesses than --skip leaves out, so none was checked".into(),
+            None => "nothing outside the --skip and --limit window was checked".into(),
+        }
     }
 }
 
@@ -70,15 +75,19 @@ impl Hook for ModelHook {
     }
 
     fn finish(&mut self, report: &mut Report) {
-        let processes: Vec<_> = self.busiest.iter().map(process_json).collect();
-        report.model = Some(json!({"modelled_processes": self.modelled, "processes": processes}));
+        report.model = Some(statistics::to_json(self.modelled, &self.busiest));
         let crowded = self.trace.turned_away.load(Relaxed) > 0;
         let reason = if crowded { format!(" (at most {CHANNELS} are at one time)") } else { String::new() };
-        let unmodelled = self.unmodelled + self.trace.channels_in_use() as u64;
+        let unfinished = self.trace.channels_in_use() as u64;
+        let running = if report.snapshot { unfinished } else { 0 };
+        let unmodelled = self.unmodelled + unfinished - running;
         let lost_track = report.check.take().and_then(|counters| counters["lost_track"].as_u64());
         let mut lose = |what: String, count| report.losses.push(Loss { what, count, ..Loss::default() });
         if unmodelled > 0 {
             lose(format!("processes that were not modelled to their end{reason}"), Some(unmodelled));
+        }
+        if running > 0 {
+            lose("processes that still run; the model's findings come when they end".into(), Some(running));
         }
         if lost_track.is_some() {
             lose("processes that the translator could not follow throughout".into(), lost_track);
@@ -87,20 +96,22 @@ impl Hook for ModelHook {
             lose("errors beyond the distinct ones that the model keeps".into(), Some(self.dropped_bugs));
         }
         if self.outside_window {
-            lose("nothing outside the --skip and --limit window was checked".into(), None);
+            lose(self.window_loss(), None);
         }
     }
 
-    fn conclude(&mut self, _report: &Report) {
-        let Some(process) = self.busiest.first().filter(|_| !self.quiet) else { return };
-        let among = if self.modelled > 1 { format!(", the busiest of {}", self.modelled) } else { String::new() };
-        let title = format!("heapwarden: model of {} (process {}{among})", escape(&process.program), process.pid);
-        let _ = write!(std::io::stderr(), "{title}\n\n{}", table(&process.runs));
+    fn conclude(&mut self, report: &Report) {
+        if let Some(table) = statistics::describe(report).filter(|_| !self.quiet) {
+            let _ = std::io::stderr().write_all(table.as_bytes());
+        }
+    }
+
+    fn detaching(&mut self) {
+        self.resting = self.worker.take().and_then(Worker::stop);
     }
 
     fn detached(&mut self) {
-        std::mem::forget(self.worker.take());
-        worker::abandon_all(self.trace);
+        self.worker = self.resting.take().and_then(|server| server.start(None).ok());
         self.quiet = true;
     }
 }
@@ -140,24 +151,4 @@ fn report_bug(bug: &Bug, sites: &Sites, process: &mut Ended) {
         detail: detail.as_bytes(),
     };
     process.add_error(&error, bug.count);
-}
-
-fn process_json(process: &Modelled) -> Value {
-    json!({
-        "pid": process.pid,
-        "program": process.program,
-        "accesses": process.accesses,
-        "skipped_accesses": process.skipped_accesses,
-        "reached_limit": process.reached_limit,
-        "seconds": process.busy.as_secs_f64(),
-        "runs": process.runs.iter().map(run_json).collect::<Vec<_>>(),
-    })
-}
-
-fn run_json(Run { configuration, statistics }: &Run) -> Value {
-    let settings: Map<_, _> =
-        configuration.values().into_iter().map(|(key, value)| (key.into(), value.into())).collect();
-    let number = |it: &Statistic| if it.unit == Unit::Count { json!(it.value as u64) } else { json!(it.value) };
-    let statistics: Map<_, _> = statistics.iter().map(|it| (it.key.into(), number(it))).collect();
-    json!({"design": configuration.design.id(), "varied": configuration.varied, "settings": settings, "statistics": statistics})
 }

@@ -74,7 +74,7 @@ impl Process {
             self.interpret(&record, job, children);
             count += 1;
         }
-        if self.accesses() > job.window.skip {
+        if self.session.as_ref().is_some_and(|session| !session.skipping()) {
             self.busy += start.elapsed();
         }
         if self.session.as_ref().is_some_and(Session::reached_limit) {
@@ -130,7 +130,6 @@ impl Process {
                     session.feed(&Event::Access(access(AccessKind::Write, size)));
                 }
             }
-            // Reports want an address inside the call instruction, not the one after it.
             Kind::Call => session.feed(&Event::Call { store: access(AccessKind::Write, size), return_address: second }),
             Kind::Return => session.feed(&Event::Return(access(AccessKind::Read, size))),
             Kind::ReadRange => session.feed(&Event::Access(access(AccessKind::Read, third))),

@@ -1,29 +1,30 @@
 //! The thread that runs the model: it serves every process's channel in turn.
 
-use std::io::{self, Write};
+use std::io;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::mpsc::{Receiver, Sender, channel};
-use std::time::{Duration, Instant};
+use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
+use std::thread::JoinHandle;
+use std::time::Duration;
 
 use heapwarden_model::{Configuration, Window};
 use heapwarden_trace::{CHANNELS, Trace};
 
 use super::process::{Finished, Inheritance, Process};
+use super::progress::Progress;
 use super::segment;
 
 const IDLE_WAIT: Duration = Duration::from_millis(100);
-const PROGRESS_EVERY: Duration = Duration::from_secs(1);
 
 pub struct Job {
     pub configurations: Vec<Configuration>,
     pub window: Window,
-    pub show_progress: bool,
 }
 
 pub struct Worker {
     trace: &'static Trace,
     questions: Sender<u64>,
     answers: Receiver<Option<Finished>>,
+    thread: JoinHandle<Server>,
 }
 
 impl Worker {
@@ -33,52 +34,59 @@ impl Worker {
         segment::ring(&self.trace.doorbell);
         self.answers.recv().ok()?
     }
+
+    /// Ends the thread, and returns what another needs to go on. The processes wait meanwhile.
+    pub fn stop(self) -> Option<Server> {
+        drop(self.questions);
+        segment::ring(&self.trace.doorbell);
+        self.thread.join().ok()
+    }
 }
 
-pub fn start(trace: &'static Trace, job: Job) -> io::Result<Worker> {
-    let ((questions, asked), (answer, answers)) = (channel(), channel());
-    let processes = (0..CHANNELS).map(|_| None).collect();
-    let server =
-        Server { trace, job, processes, finished_accesses: 0, progress_due: Instant::now() + 2 * PROGRESS_EVERY };
-    segment::with_signals_blocked(|| std::thread::Builder::new().spawn(move || server.serve(asked, answer)))?;
-    Ok(Worker { trace, questions, answers })
-}
-
-/// Lets every process run on without the model.
-pub fn abandon_all(trace: &Trace) {
-    trace.token.store(0, SeqCst);
-    trace.channels.iter().for_each(|channel| channel.abandon());
-}
-
-struct Server {
+pub struct Server {
     trace: &'static Trace,
     job: Job,
     processes: Vec<Option<Process>>,
     finished_accesses: u64,
-    progress_due: Instant,
 }
 
-/// Nobody must wait for a thread that has ended, by a panic least of all.
+/// Nobody must wait for a reader that is gone, by a panic least of all.
 impl Drop for Server {
     fn drop(&mut self) {
-        abandon_all(self.trace);
+        self.trace.token.store(0, SeqCst);
+        self.trace.channels.iter().for_each(|channel| channel.abandon());
     }
 }
 
 impl Server {
-    fn serve(mut self, questions: Receiver<u64>, answers: Sender<Option<Finished>>) {
+    pub fn new(trace: &'static Trace, job: Job) -> Self {
+        Self { trace, job, processes: (0..CHANNELS).map(|_| None).collect(), finished_accesses: 0 }
+    }
+
+    pub fn start(self, progress: Option<Progress>) -> io::Result<Worker> {
+        let (trace, (questions, asked), (answer, answers)) = (self.trace, channel(), channel());
+        let serve = move || self.serve(asked, answer, progress);
+        let thread = segment::with_signals_blocked(|| std::thread::Builder::new().spawn(serve))?;
+        Ok(Worker { trace, questions, answers, thread })
+    }
+
+    fn serve(
+        mut self,
+        asked: Receiver<u64>,
+        answers: Sender<Option<Finished>>,
+        mut progress: Option<Progress>,
+    ) -> Self {
         loop {
             let doorbell = self.trace.doorbell.load(SeqCst);
             let busy = self.take_turns();
-            for sequence in questions.try_iter() {
-                if answers.send(self.finish(sequence)).is_err() {
-                    return;
+            match asked.try_recv() {
+                Ok(sequence) => {
+                    progress.iter_mut().for_each(Progress::erase);
+                    let _ = answers.send(self.finish(sequence));
                 }
-            }
-            if busy {
-                self.show_progress();
-            } else {
-                segment::wait(&self.trace.doorbell, doorbell, IDLE_WAIT);
+                Err(TryRecvError::Disconnected) => return self,
+                Err(TryRecvError::Empty) if busy => progress.iter_mut().for_each(|it| it.update(|| self.accesses())),
+                Err(TryRecvError::Empty) => segment::wait(&self.trace.doorbell, doorbell, IDLE_WAIT),
             }
         }
     }
@@ -115,19 +123,10 @@ impl Server {
         self.trace.release(index);
         self.finished_accesses +=
             finished.as_ref().map_or(0, |it| it.outcome.skipped_accesses + it.outcome.modelled_accesses);
-        if self.job.show_progress {
-            let _ = write!(io::stderr(), "\x1b[K");
-        }
         finished
     }
 
-    fn show_progress(&mut self) {
-        if self.job.show_progress && Instant::now() > self.progress_due {
-            self.progress_due = Instant::now() + PROGRESS_EVERY;
-            let accesses = self.finished_accesses + self.processes.iter().flatten().map(Process::accesses).sum::<u64>();
-            let Window { skip, limit } = self.job.window;
-            let goal = limit.map_or(String::new(), |limit| format!(" of {}", skip.saturating_add(limit) / 1_000_000));
-            let _ = write!(io::stderr(), "\x1b[Kheapwarden: {}{goal} million accesses so far\r", accesses / 1_000_000);
-        }
+    fn accesses(&self) -> u64 {
+        self.finished_accesses + self.processes.iter().flatten().map(Process::accesses).sum::<u64>()
     }
 }

@@ -65,6 +65,10 @@ pub struct Configuration {
 }
 
 impl Configuration {
+    pub(crate) fn of(design: Design) -> Self {
+        Self { design, varied: Vec::new(), settings: Settings::of(design) }
+    }
+
     /// Every key of the design with its value.
     pub fn values(&self) -> Vec<(&'static str, String)> {
         let own = KEYS.iter().filter(|key| key.applies_to(self.design));
@@ -126,6 +130,9 @@ pub fn plan(
         if !designs.iter().any(|&design| all_apply(&variant, design)) {
             return Err(SettingError(format!("the variant {text:?} mixes keys of both designs; split it in two")));
         }
+        if (1..variant.len()).any(|end| variant[..end].iter().any(|it| it.key.name == variant[end].key.name)) {
+            return Err(SettingError(format!("the variant {text:?} sets a key twice; use --sweep for several values")));
+        }
         axes[0].push(variant);
     }
     for text in sweeps {
@@ -138,9 +145,9 @@ pub fn plan(
 
     let mut all = Vec::new();
     for &design in designs {
-        let mut settings = Settings::of(design);
-        sets.iter().filter(|set| set.key.applies_to(design)).try_for_each(|set| set.apply(&mut settings))?;
-        let mut own = vec![Configuration { design, varied: Vec::new(), settings }];
+        let mut base = Configuration::of(design);
+        sets.iter().filter(|set| set.key.applies_to(design)).try_for_each(|set| set.apply(&mut base.settings))?;
+        let mut own = vec![base];
         for axis in &axes {
             let choices: Vec<_> = axis.iter().filter(|choice| all_apply(choice, design)).collect();
             if all.len() + own.len() * choices.len().max(1) > MOST_CONFIGURATIONS {
@@ -153,7 +160,7 @@ pub fn plan(
                 own = product.collect::<Result<_, _>>()?;
             }
         }
-        own.iter().try_for_each(|configuration| check_shapes(&configuration.settings))?;
+        own.iter().try_for_each(|configuration| check_shapes(design, &configuration.settings))?;
         all.append(&mut own);
     }
     Ok(all)
@@ -163,7 +170,11 @@ fn all_apply(assignments: &[Assignment], design: Design) -> bool {
     assignments.iter().all(|assignment| assignment.key.applies_to(design))
 }
 
-fn check_shapes(settings: &Settings) -> Result<(), SettingError> {
+fn check_shapes(design: Design, settings: &Settings) -> Result<(), SettingError> {
+    let Settings { ipc, issue_width, .. } = *settings;
+    if design == Design::Pesticide && issue_width < ipc {
+        return Err(SettingError(format!("issue-width={issue_width} cannot sustain ipc={ipc}; raise it or lower ipc")));
+    }
     for (name, value) in [("line-size", settings.line_size), ("hash-block", settings.hash_block)] {
         if !value.is_power_of_two() {
             return Err(SettingError(format!("{name} must be a power of two, such as {}", value.next_power_of_two())));
@@ -185,6 +196,6 @@ fn check_cache(name: &str, size: u64, ways: u64, line: u64) -> Result<(), Settin
     Err(SettingError(format!(
         "impossible cache shape: {size} bytes in {ways} ways of {line}-byte lines do not make a power-of-two number \
          of sets; try {name}-size={}",
-        (size / set).next_power_of_two() * set
+        set << (size / set).max(1).ilog2()
     )))
 }

@@ -23,7 +23,7 @@ fn a_bad_setting_is_refused_with_the_fix() {
         ("filter=maybe", "on or off"),
         ("l1-ways=0", "from 1 to 64"),
         ("l2-size=99999999999999999999G", "from 32 to 64M"),
-        ("l1-size=24K", "try l1-size=32768"),
+        ("l1-size=24K", "try l1-size=16384"),
         ("vfc-size=3", "try vfc-size=16"),
         ("line-size=48", "such as 64"),
         ("threads=3", "other design"),
@@ -31,6 +31,9 @@ fn a_bad_setting_is_refused_with_the_fix() {
         let error = plan(&[Design::HeapMon], &words(set), &[], &[]).unwrap_err().to_string();
         assert!(error.contains(advice), "{set}: {error}");
     }
+    let refusal = |sets, variants| plan(&Design::ALL, &words(sets), &[], &words(variants)).unwrap_err().to_string();
+    assert!(refusal("", "threads=1,threads=7").contains("twice"));
+    assert!(refusal("issue-width=1", "").contains("lower ipc"));
     let values = "1,2,3,4,5,6";
     let sweeps = words(&format!("ipc={values} threads={values} job-queue={values}"));
     assert!(plan(&Design::ALL, &[], &sweeps, &[]).unwrap_err().to_string().contains("sweep fewer"));

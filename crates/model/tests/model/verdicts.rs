@@ -20,6 +20,8 @@ fn each_design_sees_what_its_paper_says() {
         (&[malloc(P, 8), write(P - 1, 1)], Some(Underflow), Some(Underflow)),
         (&[calloc(P, 8), read(P, 4), read(P, 4), free(P), read(P, 4)], Some(UseAfterFree), Some(UseAfterFree)),
         (&[malloc(P, 8), read(P, 4)], Some(Uninitialized), None),
+        (&[malloc(P, 64), Event::StackPointer(P + 16), read(P + 32, 4)], None, None),
+        (&[malloc(P, 8), malloc(P + 32, 64), Event::StackPointer(P + 48), read(P, 4)], Some(Uninitialized), None),
         (&[malloc(P, 8), write(P, 1), read(P + 1, 1)], None, None),
         (&[calloc(P, 8), malloc(P + 4096, 64), moved, read(P + 4096, 8)], None, None),
         (&[calloc(P, 8), grow, read(P + 8, 8)], Some(Uninitialized), None),

@@ -146,6 +146,10 @@ impl Watcher {
         (self.file, self.saved_revision) = (Some(file), 0);
     }
 
+    pub fn detaching(&mut self) {
+        self.hooks.iter_mut().for_each(|hook| hook.detaching());
+    }
+
     pub fn detached(&mut self) {
         self.hooks.iter_mut().for_each(|hook| hook.detached());
     }
