@@ -108,10 +108,11 @@ impl Hook for Explanations {
             .map(|&(name, what)| Loss { what: what.into(), count: Some(counter(name)), ..Loss::default() })
             .collect();
         if let count @ 1.. = counter("unmodelled_system_calls") {
-            notes.push(format!(
-                "no model for {}: their buffers were not checked, and count as written",
-                counted(count, "system call")
-            ));
+            let names = report.check.iter().filter_map(|check| check.as_object()).flat_map(|check| check.keys());
+            let numbers = names.filter_map(|name| name.strip_prefix("unmodelled_call_")?.parse::<i64>().ok());
+            let name = |number| if number == libc::SYS_ioctl { "ioctl".into() } else { format!("number {number}") };
+            let (calls, which) = (counted(count, "system call"), numbers.map(name).collect::<Vec<String>>().join(", "));
+            notes.push(format!("no model for {calls} ({which}): their buffers were not checked, and count as written"));
         }
         if let count @ 1.. = counter("ignored_client_requests") {
             notes.push(format!(

@@ -66,6 +66,10 @@ fn halt_stops_before_the_program_goes_on() {
 fn what_is_not_modelled_is_stated() {
     let outcome = run_case("check", "cases/translated.cpp", "a_thread_on_a_stack_from_the_heap");
     outcome.assert_says("kept a stack in a heap block");
+    if have("perl") {
+        let outcome = Session::new("check").args(["perl", "-e", "syscall 999, 1, 2, 3 for 1..2"]).output();
+        outcome.assert_says("no model for 2 system calls (number 999)");
+    }
 }
 
 #[test]

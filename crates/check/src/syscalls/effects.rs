@@ -200,6 +200,7 @@ impl Walk<'_> {
             0x5413 => self.fills(pointer, 8, 8),                   // TIOCGWINSZ
             0x540f | 0x5411 | 0x541b => self.fills(pointer, 4, 4), // TIOCGPGRP, TIOCOUTQ, FIONREAD
             0x5402..=0x5404 | 0x5410 | 0x5414 | 0x5421 | 0x5450..=0x5452 => {}
+            0x4004_9409 => {} // FICLONE
             _ => self.after_any(Effect::Unknown, pointer, 1),
         }
     }

@@ -4,6 +4,8 @@ mod effects;
 mod limits;
 mod table;
 
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 pub use effects::{Effect, effects};
 use heapwarden_translator::{Registers, SystemCall, sys};
 pub use limits::adjust;
@@ -22,19 +24,37 @@ pub fn signature(number: u64) -> (&'static str, usize) {
 /// `result` is none before the call.
 pub fn check(call: &SystemCall, result: Option<i64>, registers: &Registers) {
     let blame = &Blame { detail: signature(call.number).0, ..Blame::instruction(call.pc, registers) };
+    let mut modelled = result.is_none() || table::model(call.number).is_some();
     effects(call, result, &mut |effect, address, length| match effect {
         Effect::Read => access::read(address, length, blame),
         Effect::Inspect => access::reach(address, length, false, blame),
         Effect::Reserve => access::reach(address, length, true, blame),
         Effect::Written => shadow::define(address, length),
         Effect::WrittenSomehow => blocks::define_rest(address),
-        Effect::Unknown => unknown(address),
+        Effect::Unknown => {
+            modelled = false;
+            unknown(address);
+        }
         Effect::Stack => blocks::used_as_stack(address),
         Effect::Asynchronous => {
             settings::stop_tracking();
             report::note_once(Gap::AsynchronousIo);
         }
     });
+    if !modelled {
+        count_unmodelled(call.number);
+    }
+}
+
+/// Each process also names each such call once.
+fn count_unmodelled(number: u64) {
+    static NAMED: [AtomicBool; 1000] = [const { AtomicBool::new(false) }; 1000];
+    report::UNMODELLED_CALLS.add_one();
+    if NAMED.get(number as usize).is_some_and(|named| !named.swap(true, Relaxed)) {
+        let mut name = *b"unmodelled_call_000";
+        name.iter_mut().rev().zip([1, 10, 100]).for_each(|(digit, place)| *digit += (number / place % 10) as u8);
+        report::count(str::from_utf8(&name).unwrap_or_default(), 1);
+    }
 }
 
 /// Whatever the argument leads to may have been written.
@@ -44,5 +64,4 @@ fn unknown(argument: u64) {
     for address in nested.chain([argument]).filter(|&address| shadow::in_heap(address)) {
         blocks::define_rest(address);
     }
-    report::UNMODELLED_CALLS.add_one();
 }
