@@ -43,6 +43,11 @@ fn count_large(values: &[Option<u32>], limit: u32) -> usize {
 }
 
 #[inline(never)]
+fn largest(values: &[Option<u32>]) -> u32 {
+    values.iter().flatten().fold(0, |best, &value| if value > best { value } else { best })
+}
+
+#[inline(never)]
 fn set(limits: &mut Vec<Limits>, index: u64) {
     let shape = match index % 4 {
         0 => Shape::Empty,
@@ -64,6 +69,14 @@ fn main() {
     let mut highs: Vec<Option<u32>> = Vec::with_capacity(200);
     (0..200).for_each(|index| if black_box(index) % 2 == 0 { highs.push(None) } else { highs.push(Some(black_box(index))) });
     total += count_large(&highs, black_box(5)) as u64;
+    let mut sparse = Vec::with_capacity(99);
+    for index in 0..99 {
+        sparse.push(None);
+        if black_box(index % 3 == 0) {
+            sparse[index] = Some(index as u32);
+        }
+    }
+    assert_eq!(largest(black_box(&sparse)), 96);
     highs.sort();
     highs.dedup();
     total += all.iter().filter_map(|one| one.low.min(one.high.map(u64::from)).or(one.low)).max().unwrap_or(0);

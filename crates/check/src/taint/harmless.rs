@@ -3,10 +3,12 @@
 //! LLVM may test `tag && payload` in the other order, so that safe Rust branches on the payload of a `None`. One arm
 //! then goes on to test the tag, and arrives where the other arm does. We run that arm ahead, on a copy of the
 //! registers, to see whether it will.
+//!
+//! It also turns conditional moves into branches, which decide as little as the moves would have.
 
 use heapwarden_translator::Registers;
 use heapwarden_translator::asm::general;
-use heapwarden_translator::iced_x86::{Instruction, Mnemonic};
+use heapwarden_translator::iced_x86::{Instruction, Mnemonic, OpKind};
 
 use super::operands::{low_bits, size_of_operand, value_of};
 use crate::operand::decode;
@@ -19,7 +21,27 @@ pub fn arms_rejoin(branch: &Instruction, registers: &Registers) -> bool {
     branch.is_jcc_short_or_near()
         && [(arms[0], arms[1]), (arms[1], arms[0])]
             .iter()
-            .any(|&(from, to)| arrives(from, to, registers.general).is_some())
+            .any(|&(from, to)| arrives(from, to, registers.general).is_some() || only_copies_registers(from, to))
+}
+
+fn only_copies_registers(mut pc: u64, goal: u64) -> bool {
+    use Mnemonic::*;
+    for _ in 0..MAX_STEPS {
+        let instruction = decode(pc);
+        let between_registers = (0..instruction.op_count()).all(|index| instruction.op_kind(index) == OpKind::Register);
+        pc = match instruction.mnemonic() {
+            Mov | Movzx | Movaps | Movapd | Movdqa | Vmovaps | Vmovapd | Vmovdqa if between_registers => {
+                instruction.next_ip()
+            }
+            Nop => instruction.next_ip(),
+            _ if instruction.is_jmp_short_or_near() => instruction.near_branch_target(),
+            _ => return false,
+        };
+        if pc == goal {
+            return true;
+        }
+    }
+    false
 }
 
 /// Whether code that only loads and tests leads from `pc` through a test to `goal`.
