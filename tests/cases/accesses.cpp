@@ -230,3 +230,21 @@ CASE(the_middle_of_a_freed_large_block) {
     free(hide(p));                   // freed
     decide(BYTES(p)[LARGE / 2 + n]); // at
 }
+
+// overflow: check
+CASE(just_past_a_huge_block_that_shrank) {
+    char *p = hide((char *)realloc(hide(calloc(40 << 20, 1)), (20 << 20) + n)); // allocated
+    decide(BYTES(p)[(20 << 20) + n - 1]);
+    decide(BYTES(p)[(20 << 20) + n]); // at
+    free(p);
+}
+
+// overflow: check
+CASE(just_past_a_block_that_crept_up_and_down) {
+    char *p = nullptr;
+    for (size_t size = 100000; size < 110000; size++) p = hide((char *)realloc(p, size)), BYTES(p)[size - 1] = 1;
+    for (size_t size = 110000; size >= 105000; size--) p = hide((char *)realloc(p, size)); // allocated
+    decide(BYTES(p)[105000 - 1]);
+    BYTES(p)[105000] = 1; // at
+    free(p);
+}

@@ -91,6 +91,12 @@ pub fn moved(from: usize, to: usize, bytes: usize) {
     }
 }
 
+pub fn shrinking(start: usize, old_size: usize, size: usize) {
+    large::progress::stop_following(start as u64..(start + old_size) as u64);
+    let (end, given_up) = ((start + size) as u64, (old_size - size) as u64);
+    Shadow::of(end, given_up).inspect(|&shadow| large::paint(shadow, NO_ACCESS, large::is_rare(given_up)));
+}
+
 pub fn resized(start: usize, old_size: usize, size: usize, slot_end: usize, _site: u32) {
     inject::freed(start as u64);
     let kept = old_size.min(size);

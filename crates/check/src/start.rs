@@ -73,6 +73,7 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
         allocated: blocks::allocated,
         freed: blocks::freed,
         moved: blocks::moved,
+        shrinking: blocks::shrinking,
         resized: blocks::resized,
         wrote: |start, size| shadow::define(start as u64, size as u64),
         before_scan: |last| {

@@ -35,6 +35,8 @@ pub struct Hooks {
     pub freed: fn(start: usize, size: usize, site: u32),
     /// Between the `allocated` and the `freed` of a `realloc`.
     pub moved: fn(from: usize, to: usize, bytes: usize),
+    /// Before the `resized` of a block that gives up its end, while that is still the block's.
+    pub shrinking: fn(start: usize, old_size: usize, size: usize),
     pub resized: fn(start: usize, old_size: usize, size: usize, slot_end: usize, site: u32),
     /// The runtime has stored a result in the program's memory.
     pub wrote: fn(start: usize, bytes: usize),
@@ -60,6 +62,7 @@ impl Hooks {
         allocated: |_, _, _, _, _| {},
         freed: |_, _, _| {},
         moved: |_, _, _| {},
+        shrinking: |_, _, _| {},
         resized: |_, _, _, _, _| {},
         wrote: |_, _| {},
         refused_free: |_, _| false,

@@ -1,11 +1,12 @@
 //! The fast paths under a checker. They run translated, where a call costs several times what it normally does.
 
 use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use heapwarden_heap::{Block, Local, State, Tag};
+use heapwarden_heap::{Block, Local, SpanKind, State, Tag, class};
 use heapwarden_sys::memory::without_traces_in;
 
-use super::resize::copy;
+use super::resize::{copy, creeps};
 use super::{NO_CLASS, allocate_plain_slowly, zero};
 use crate::HEAP;
 use crate::checker::{self, Hooks};
@@ -60,6 +61,22 @@ pub fn try_resize(address: usize, size: usize, call: &Call) -> Option<usize> {
     });
     thread::leave_checked(thread);
     start
+}
+
+/// A checked block moves at every resize, to catch uses of the old pointer, unless the copying would take too long.
+/// One that stays is large before and after, so shrinking it cannot fail.
+pub fn is_too_costly_to_move(block: &Block, size: usize) -> bool {
+    const GROWS_IN_PLACE_FROM: usize = 1 << 20;
+    const SHRINKS_IN_PLACE_FROM: usize = 16 << 20;
+    /// Moving at every small step takes quadratic time.
+    const CREEPING_BUDGET: usize = 256 << 20;
+    static CREPT: AtomicUsize = AtomicUsize::new(0);
+
+    let copied = block.size.min(size);
+    block.span.is(SpanKind::Large)
+        && HEAP.class_for(size) == class::LARGE
+        && (copied >= if size < block.size { SHRINKS_IN_PLACE_FROM } else { GROWS_IN_PLACE_FROM }
+            || creeps(block, size) && CREPT.fetch_add(copied, Relaxed) >= CREEPING_BUDGET)
 }
 
 /// False if the general path is needed.

@@ -9,9 +9,6 @@ use crate::stacks::Call;
 use crate::thread::{self, Thread};
 use crate::{HEAP, checker, interpose};
 
-/// A checked block moves at every resize, to catch uses of the old pointer, unless copying it would take too long.
-const CHECKED_IN_PLACE_FROM: usize = 1 << 20;
-
 #[inline(always)]
 pub fn reallocate(address: usize, size: usize, call: &Call) -> usize {
     if address == 0 { allocate_plain(size, State::Malloc, false, call) } else { resize(address, size, call) }
@@ -62,6 +59,10 @@ pub(super) fn copy(from: usize, to: usize, bytes: usize) {
     unsafe { core::ptr::copy_nonoverlapping(from as *const u8, to as *mut u8, bytes) }
 }
 
+pub(super) fn creeps(block: &Block, size: usize) -> bool {
+    size.abs_diff(block.size) < block.size / 8
+}
+
 impl Thread {
     #[inline(always)]
     fn resize_ordinary(&mut self, lean: bool, block: &Block, size: usize, call: &Call) -> Option<usize> {
@@ -92,8 +93,7 @@ impl Thread {
             return Some(address);
         }
         // Guarded blocks always move, which is quadratic for a large one that grows by small steps.
-        let creeps = size > KEEP_UP_TO && size.abs_diff(block.size) < block.size / 8;
-        let start = if creeps && block.span.is(SpanKind::Guarded) {
+        let start = if size > KEEP_UP_TO && creeps(&block, size) && block.span.is(SpanKind::Guarded) {
             let tag = Tag::new(self.origin(call, HEAP.class_for(size)).site, State::Malloc);
             HEAP.allocate_large(size, request.alignment, tag, false, &Witness::during(call))?
         } else {
@@ -109,7 +109,7 @@ impl Thread {
 
     fn resize_in_place(&mut self, block: &Block, size: usize, call: &Call) -> bool {
         let hooks = checker::hooks();
-        let may_stay = hooks.is_none() || (block.size >= CHECKED_IN_PLACE_FROM && size >= block.size);
+        let may_stay = hooks.is_none() || checked::is_too_costly_to_move(block, size);
         if !may_stay || block.span.is(SpanKind::Guarded) {
             return false;
         }
@@ -120,6 +120,9 @@ impl Thread {
             return false;
         }
         let tag = Tag::new(origin.site, State::Malloc);
+        if let Some(hooks) = hooks.filter(|_| size < block.size) {
+            (hooks.shrinking)(block.start, block.size, size);
+        }
         let resized = match block.span.is(SpanKind::Small) {
             true => HEAP.resize_small(block, size, tag),
             false => HEAP.resize_large(block, size, tag, &Witness::during(call)),
