@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 use heapwarden_monitor::{Hook, Library, Result, Status};
 use heapwarden_report::units::counted;
-use heapwarden_report::{Loss, Report};
+use heapwarden_report::{Finding, Kind, Loss, Report};
 
 use crate::flags::LaunchFlags;
 use crate::quantities;
@@ -72,8 +72,26 @@ pub fn execute(args: Args) -> Result<Status> {
         options.push("tool=none".into());
         settings.notes.push("--translate-only: no access was checked".into());
     }
+    settings.hooks.insert(0, Box::new(SpeculatedConversions));
     settings.hooks.push(Box::new(Explanations { inject: args.inject }));
     heapwarden_monitor::run(launch, settings)
+}
+
+/// Hides branches inside the compiler's routines that convert floats to and from 128-bit integers. To the compiler
+/// they are instructions, which it may run on a value that it then discards.
+struct SpeculatedConversions;
+
+impl Hook for SpeculatedConversions {
+    fn keep(&mut self, finding: &Finding) -> bool {
+        let function =
+            finding.stacks.at.iter().find(|frame| !frame.inlined).and_then(|frame| frame.function.as_deref());
+        let converts = |name: &str| (name.starts_with("__fix") || name.starts_with("__float")) && name.contains("ti");
+        finding.kind != Kind::Uninitialized || !function.is_some_and(converts)
+    }
+
+    fn finish(&mut self, report: &mut Report) {
+        report.findings.retain(|finding| self.keep(finding));
+    }
 }
 
 /// Puts the library's counters into words.

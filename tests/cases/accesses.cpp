@@ -248,3 +248,19 @@ CASE(just_past_a_block_that_crept_up_and_down) {
     BYTES(p)[105000] = 1; // at
     free(p);
 }
+
+// Branches whose arms meet again, but do more than choose a value.
+
+// uninitialized: check
+CASE(a_fresh_flag_decides_a_sum) {
+    long *p = hide((long *)malloc(8 * n)), sum = n;                                // allocated
+    asm volatile("cmpq $0, %1; je 1f; or $4, %0; 1:" : "+r"(sum) : "m"(*p) : "cc"); // at
+    free(p);
+}
+
+// uninitialized: check
+CASE(a_fresh_flag_decides_a_store) {
+    long *p = hide((long *)malloc(8 * n));                                               // allocated
+    asm volatile("cmpq $0, %1; je 1f; movq $1, %0; 1:" : "=m"(p[1]) : "m"(p[0]) : "cc"); // at
+    free(p);
+}

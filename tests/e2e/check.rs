@@ -110,8 +110,10 @@ threading.Thread(target=lambda: print(len(json.dumps([{"n": i / 7} for i in rang
 
 #[test]
 fn optimised_rust_is_clean() {
-    let program = Program::build_with("programs/enums.rs", "-Copt-level=3");
-    let outcome = Session::new("check").args([&program.path]).output();
-    assert_eq!(outcome.stdout, "368 101 101 68\n");
-    assert!(outcome.report().findings.is_empty(), "{}", outcome.stderr);
+    for level in ["-Copt-level=3", "-Copt-level=s"] {
+        let program = Program::build_with("programs/enums.rs", level);
+        let outcome = Session::new("check").args([&program.path]).output();
+        assert_eq!(outcome.stdout, "368 101 101 68\n");
+        assert!(outcome.report().findings.is_empty(), "{}", outcome.stderr);
+    }
 }

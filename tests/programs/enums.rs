@@ -48,6 +48,35 @@ fn largest(values: &[Option<u32>]) -> u32 {
 }
 
 #[inline(never)]
+fn as_float(value: &Option<u64>) -> Option<f32> {
+    value.map(|value| value as f32)
+}
+
+#[inline(never)]
+fn count_or_reset(reset: &Option<u128>, start: u64, count: &mut u64) {
+    if reset.is_none_or(|reset| reset == 0) {
+        *count = start;
+    }
+    *count += 1;
+}
+
+#[inline(never)]
+fn note_smaller(floats: &[Option<f64>], integers: &[Option<u128>]) {
+    for (&float, &integer) in floats.iter().zip(integers) {
+        if float.map(|float| float as u128) < integer {
+            fresh_none::<u8>();
+        }
+    }
+}
+
+#[inline(never)]
+fn fresh_none<T>() -> Vec<Option<T>> {
+    let mut one = Vec::with_capacity(4);
+    one.push(None);
+    one
+}
+
+#[inline(never)]
 fn set(limits: &mut Vec<Limits>, index: u64) {
     let shape = match index % 4 {
         0 => Shape::Empty,
@@ -77,6 +106,9 @@ fn main() {
         }
     }
     assert_eq!(largest(black_box(&sparse)), 96);
+    assert_eq!(black_box(as_float(black_box(&fresh_none()[0]))), None);
+    count_or_reset(black_box(&fresh_none()[0]), black_box(3), black_box(&mut 0));
+    note_smaller(black_box(&fresh_none()), black_box(&[Some(1)]));
     highs.sort();
     highs.dedup();
     total += all.iter().filter_map(|one| one.low.min(one.high.map(u64::from)).or(one.low)).max().unwrap_or(0);

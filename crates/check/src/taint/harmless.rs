@@ -1,10 +1,8 @@
-//! Recognising a branch on an undefined value that decides nothing.
+//! Recognising a branch on an undefined value that decides nothing, or no more than a conditional move would.
 //!
-//! LLVM may test `tag && payload` in the other order, so that safe Rust branches on the payload of a `None`. One arm
-//! then goes on to test the tag, and arrives where the other arm does. We run that arm ahead, on a copy of the
-//! registers, to see whether it will.
-//!
-//! It also turns conditional moves into branches, which decide as little as the moves would have.
+//! LLVM may work on the payload of a `None` before it tests the tag: it tests `tag && payload` in the other order, and
+//! makes branches of conditional moves and of conversions between integers and floats. We run both arms ahead, on
+//! copies of the registers, to see whether they meet with nothing done but values chosen.
 
 use heapwarden_translator::Registers;
 use heapwarden_translator::asm::general;
@@ -14,82 +12,105 @@ use super::operands::{low_bits, size_of_operand, value_of};
 use crate::operand::decode;
 
 const MAX_STEPS: usize = 12;
+/// Stands for the address that the function returns to.
+const CALLER: u64 = 1;
 
 /// `branch` is about to run.
 pub fn arms_rejoin(branch: &Instruction, registers: &Registers) -> bool {
-    let arms = [branch.next_ip(), branch.near_branch_target()];
-    branch.is_jcc_short_or_near()
-        && [(arms[0], arms[1]), (arms[1], arms[0])]
-            .iter()
-            .any(|&(from, to)| arrives(from, to, registers.general).is_some() || only_copies_registers(from, to))
-}
-
-fn only_copies_registers(mut pc: u64, goal: u64) -> bool {
-    use Mnemonic::*;
-    for _ in 0..MAX_STEPS {
-        let instruction = decode(pc);
-        let between_registers = (0..instruction.op_count()).all(|index| instruction.op_kind(index) == OpKind::Register);
-        pc = match instruction.mnemonic() {
-            Mov | Movzx | Movaps | Movapd | Movdqa | Vmovaps | Vmovapd | Vmovdqa if between_registers => {
-                instruction.next_ip()
-            }
-            Nop => instruction.next_ip(),
-            _ if instruction.is_jmp_short_or_near() => instruction.near_branch_target(),
-            _ => return false,
-        };
-        if pc == goal {
-            return true;
-        }
+    if !branch.is_jcc_short_or_near() {
+        return false;
     }
-    false
+    let [first, second] = [branch.next_ip(), branch.near_branch_target()].map(|pc| {
+        let arm = Arm { pc, registers: Some(registers.general), conditions: None, computed: false, converted: false };
+        arm.run_ahead(branch.ip())
+    });
+    let meeting = first.iter().flatten().find_map(|a| second.iter().flatten().find(|b| b.pc == a.pc).map(|b| (a, b)));
+    meeting.is_some_and(|(a, b)| a.only_chose && b.only_chose)
 }
 
-/// Whether code that only loads and tests leads from `pc` through a test to `goal`.
-fn arrives(mut pc: u64, goal: u64, mut registers: [u64; 16]) -> Option<()> {
-    let (mut conditions, mut tested) = (None, false);
-    for _ in 0..MAX_STEPS {
-        let instruction = decode(pc);
-        let operand = |index| value_of(&instruction, index, &registers);
-        let bits = 8 * size_of_operand(&instruction, 0);
-        pc = instruction.next_ip();
-        let result = match instruction.mnemonic() {
-            Mnemonic::Mov | Mnemonic::Movzx => operand(1),
-            Mnemonic::Cmp => {
-                conditions = Some(after_compare(operand(0)?, operand(1)?, bits));
-                None
+#[derive(Clone, Copy)]
+struct Visit {
+    pc: u64,
+    only_chose: bool,
+}
+
+struct Arm {
+    pc: u64,
+    /// None once one of them has a value that we cannot work out.
+    registers: Option<[u64; 16]>,
+    conditions: Option<[Option<bool>; 8]>,
+    /// There has been arithmetic that did not serve a test.
+    computed: bool,
+    converted: bool,
+}
+
+impl Arm {
+    fn run_ahead(mut self, branch: u64) -> [Option<Visit>; MAX_STEPS] {
+        let mut visits = [None; MAX_STEPS];
+        for visit in &mut visits {
+            // Tracking seldom lasts beyond a return, so a choice of result is reported here or never.
+            let only_chose = self.converted || !self.computed && self.pc != CALLER;
+            *visit = Some(Visit { pc: self.pc, only_chose });
+            if self.pc == CALLER || self.pc == branch || self.step().is_none() {
+                break;
             }
-            Mnemonic::Test | Mnemonic::And => {
-                let both = operand(0)? & operand(1)?;
-                conditions = Some(after_compare(both, 0, bits));
-                (instruction.mnemonic() == Mnemonic::And).then_some(both)
-            }
-            Mnemonic::Nop => None,
+        }
+        visits
+    }
+
+    /// None at an instruction that may have an effect beyond the registers.
+    fn step(&mut self) -> Option<()> {
+        use Mnemonic::*;
+        let instruction = decode(self.pc);
+        let (mnemonic, registers) = (instruction.mnemonic(), self.registers);
+        let operand = |index| value_of(&instruction, index, &registers?);
+        let both = |combine: fn(u64, u64) -> u64| Some(combine(operand(0)?, operand(1)?));
+        let compare = |left: Option<u64>, right: Option<u64>| {
+            Some(after_compare(left?, right?, 8 * size_of_operand(&instruction, 0)))
+        };
+        self.pc = instruction.next_ip();
+        match mnemonic {
+            Nop => {}
+            Ret => self.pc = CALLER,
+            Cmp => self.conditions = compare(operand(0), operand(1)),
+            Test => self.conditions = compare(both(|a, b| a & b), Some(0)),
+            _ if instruction.is_jmp_short_or_near() => self.pc = instruction.near_branch_target(),
             _ if instruction.is_jcc_short_or_near() => {
                 let code = instruction.condition_code() as usize - 1;
-                pc = if conditions?[code / 2]? == code.is_multiple_of(2) {
-                    instruction.near_branch_target()
-                } else {
-                    pc
-                };
-                tested = true;
-                None
+                if self.conditions?[code / 2]? == code.is_multiple_of(2) {
+                    self.pc = instruction.near_branch_target();
+                }
+                self.computed = false;
             }
-            _ if instruction.is_jmp_short_or_near() => {
-                pc = instruction.near_branch_target();
-                None
+            _ if instruction.op0_kind() != OpKind::Register => return None,
+            Mov | Movzx => self.set(&instruction, Some(operand(1)?)),
+            Xor if instruction.op0_register() == instruction.op1_register() => {
+                self.conditions = compare(Some(0), Some(0));
+                self.set(&instruction, Some(0));
             }
+            And | Or | Shr => {
+                let result = if mnemonic == And { both(|a, b| a & b) } else { both(|a, b| a | b) };
+                let result = result.filter(|_| mnemonic != Shr);
+                (self.conditions, self.computed) = (compare(result, Some(0)), true);
+                self.set(&instruction, result);
+            }
+            Movaps | Movapd | Movdqa | Movss | Movsd | Vmovaps | Vmovapd | Vmovdqa | Vmovss | Vmovsd => {}
+            Xorps | Pxor | Vxorps | Vpxor => {}
+            Addss | Addsd | Vaddss | Vaddsd => self.computed = true,
+            Cvtsi2ss | Cvtsi2sd | Vcvtsi2ss | Vcvtsi2sd => self.converted = true,
+            Cvttss2si | Cvttsd2si | Vcvttss2si | Vcvttsd2si => self.set(&instruction, None),
             _ => return None,
-        };
-        if matches!(instruction.mnemonic(), Mnemonic::Mov | Mnemonic::Movzx | Mnemonic::And) {
-            // A write after the test could be all that tells the two arms apart.
-            let register = general(instruction.op0_register()).filter(|_| !tested)?;
-            registers[usize::from(register)] = result? & low_bits(bits);
         }
-        if pc == goal {
-            return tested.then_some(());
-        }
+        Some(())
     }
-    None
+
+    fn set(&mut self, instruction: &Instruction, value: Option<u64>) {
+        let (bits, target) = (8 * size_of_operand(instruction, 0), general(instruction.op0_register()));
+        self.registers = self.registers.zip(target).zip(value).map(|((mut registers, target), value)| {
+            registers[usize::from(target)] = value & low_bits(bits);
+            registers
+        });
+    }
 }
 
 /// For each pair of condition codes that we know, whether the first of the two holds.
