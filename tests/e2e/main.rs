@@ -20,3 +20,4 @@ mod real_programs;
 mod reports;
 mod resilience;
 mod runtime;
+mod service_stop;

@@ -48,6 +48,10 @@ pub struct Header {
     pub closing: AtomicU32,
     /// Processes that found no free slot and so went unwatched.
     pub turned_away: AtomicU32,
+    /// The monitor's pid once it is in the background, where whoever ends the service may kill it.
+    pub detached_monitor: AtomicU32,
+    /// The pid of the process that started the monitor, if one did.
+    pub founder: AtomicU32,
     /// Each slot's pid, as its process sees it, or zero when free.
     pub owners: [AtomicU32; MAX_SLOTS],
 }
@@ -69,8 +73,8 @@ pub struct Slot {
     pub lost: AtomicU32,
     /// A futex: `ticket << 1 | yes`, the monitor's answer to [`AskGuard`](crate::Message::AskGuard).
     pub answer: AtomicU32,
-    /// A futex that the monitor sets to 1, and wakes, once the report on disk holds all up to
-    /// [`Exiting`](crate::Message::Exiting). Only a container's first process waits for it, as its end kills the monitor.
+    /// A futex. A process whose end may get the monitor killed sets it to [`Slot::REPORT_WANTED`] after its last
+    /// message. The monitor sets it to [`Slot::REPORTED`], and wakes it, once the report on disk holds them all.
     pub reported: AtomicU32,
     pub holder_count: AtomicU32,
     pub ring: Ring,
@@ -120,6 +124,9 @@ impl<'a> Segment<'a> {
 }
 
 impl Slot {
+    pub const REPORTED: u32 = 1;
+    pub const REPORT_WANTED: u32 = 2;
+
     /// The holders in use. The monitor need not touch the others' pages.
     pub fn holders_in_use(&self) -> &[Holder] {
         &self.holders[..(self.holder_count.load(Acquire) as usize).min(HOLDERS)]

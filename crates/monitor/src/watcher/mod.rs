@@ -1,6 +1,7 @@
 //! One session's main loop: read, print, save, answer.
 
 mod answering;
+mod leaving;
 mod printing;
 
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -44,6 +45,8 @@ pub struct Watcher {
     saved_revision: u64,
     saved_held: u64,
     save_failed: bool,
+    /// The final report that a main process waited for, while it is the one on disk.
+    parting_report: Option<Report>,
 }
 
 impl Watcher {
@@ -73,6 +76,7 @@ impl Watcher {
             saved_revision: 0,
             saved_held: 0,
             save_failed: false,
+            parting_report: None,
         }
     }
 
@@ -87,7 +91,7 @@ impl Watcher {
         }
         self.advance_requests();
         if self.file.is_some() || !self.blank.command.is_empty() {
-            self.release_container_init();
+            self.release_main_processes();
         }
         if self.file.as_ref().is_some_and(ReportFile::can_be_rewritten) && is_due(&mut self.next_save, SAVE_INTERVAL) {
             self.refresh_file();
@@ -138,7 +142,9 @@ impl Watcher {
             }
         }
         let report = self.report(false);
-        self.conclude(&report);
+        if !self.is_on_disk(&report) {
+            self.conclude(&report);
+        }
         self.printer.print_end(&report, false);
     }
 
@@ -151,6 +157,7 @@ impl Watcher {
     }
 
     pub fn detached(&mut self) {
+        self.shared.segment.header.detached_monitor.store(std::process::id(), Release);
         self.hooks.iter_mut().for_each(|hook| hook.detached());
     }
 
@@ -200,6 +207,7 @@ impl Watcher {
     }
 
     fn save(&mut self, report: &Report) {
+        self.parting_report = None;
         let Some(file) = &mut self.file else { return };
         let failure = file.save(report).err();
         if let Some(error) = &failure {
@@ -209,23 +217,6 @@ impl Watcher {
             }
         }
         self.save_failed = failure.is_some();
-    }
-
-    /// The end of a container's first process kills a monitor inside it, so that process waits for the report.
-    fn release_container_init(&mut self) {
-        let slots = self.shared.segment.slots;
-        let leaving = self.collector.images().find(|&(index, image)| {
-            image.who.pid == 1 && (image.exiting || image.fate.is_some()) && slots[index].reported.load(Acquire) == 0
-        });
-        let Some((index, image)) = leaving else { return };
-        if image.pid == Some(1) {
-            let report = self.report(false);
-            self.conclude(&report);
-            self.saved_revision = self.collector.revision;
-            self.next_save = Instant::now() + 10 * SAVE_INTERVAL;
-        }
-        slots[index].reported.store(1, Release);
-        shared::wake(&slots[index].reported);
     }
 }
 

@@ -229,13 +229,15 @@ pub fn ask_stop() -> bool {
     ask(&[], |ticket| Message::AskStop { ticket }).unwrap_or(true)
 }
 
-/// Says that nothing more will come.
+/// Says that nothing more will come. A main process waits until the report is on disk.
 pub fn finish() {
     let _writer = WRITER.lock();
     let Some(slot) = slot() else { return };
     SLOT.set(0);
-    if PID.get() == 1 && session::has_own_monitor() {
-        wait_for(&slot.reported, ANSWER_PATIENCE_MILLIS, |reported| reported == 1);
+    if let Some(segment) = segment().filter(|segment| session::may_end_the_monitor(segment, PID.get())) {
+        slot.reported.store(Slot::REPORT_WANTED, Release);
+        let is_over = |state| state != Slot::REPORT_WANTED || session::monitor_is_gone(&segment);
+        wait_for(&slot.reported, ANSWER_PATIENCE_MILLIS, is_over);
     }
     slot.finished.store(1, Release);
     ring_doorbell();

@@ -3,23 +3,54 @@
 use core::ffi::c_char;
 use core::sync::atomic::Ordering::*;
 
-use heapwarden_heap::Flag;
+use heapwarden_heap::{Flag, Usize};
 use heapwarden_protocol::{DIRECTORY_VARIABLE, MAGIC, MONITOR_VARIABLE, SESSION_VARIABLE, Segment, SessionId, Slot};
 use heapwarden_sys::memory::{self, Hint};
 use heapwarden_sys::text::Text;
-use heapwarden_sys::{file, process, signal, syscall};
+use heapwarden_sys::{Errno, file, process, signal, syscall};
 
 use crate::boot;
 
 const ATTEMPTS: usize = 3;
 
 static OWN_MONITOR: Flag = Flag::new(false);
+static SHM_ID: Usize = Usize::new(0);
 
 type Joined = (Segment<'static>, Option<&'static Slot>);
 
-/// Whether the monitor is one that a watched process started, and so shares its container.
-pub fn has_own_monitor() -> bool {
-    OWN_MONITOR.get()
+/// Whether this may be the main process of a container or a service, at whose end all the rest is killed.
+///
+/// A service manager is not watched, and keeps a session apart from its services, daemonised or not. Under any other
+/// supervisor, the main process is the one that started the monitor.
+pub fn may_end_the_monitor(segment: &Segment, pid: u32) -> bool {
+    let header = segment.header;
+    if !OWN_MONITOR.get() && header.detached_monitor.load(Relaxed) == 0 {
+        return false;
+    }
+    if pid == 1 || pid == header.founder.load(Relaxed) {
+        return true;
+    }
+    let parent = process::parent_id();
+    !header.owners.iter().any(|owner| owner.load(Relaxed) == parent) && session_of(parent).ok() != session_of(pid).ok()
+}
+
+/// A dead monitor that nobody has reaped still has a pid, but no longer maps the segment.
+pub fn monitor_is_gone(segment: &Segment) -> bool {
+    session_of(segment.header.detached_monitor.load(Relaxed)) == Err(Errno(libc::ESRCH))
+        || status_of(SHM_ID.get()).is_some_and(|status| status.shm_nattch == 1)
+}
+
+fn session_of(pid: u32) -> heapwarden_sys::Result<usize> {
+    // SAFETY: the call takes no pointer and changes nothing.
+    unsafe { syscall!(SYS_getsid, pid) }
+}
+
+fn status_of(shm_id: usize) -> Option<libc::shmid_ds> {
+    // SAFETY: `shmid_ds` is plain integers, and the kernel writes only that.
+    unsafe {
+        let mut status: libc::shmid_ds = core::mem::zeroed();
+        syscall!(SYS_shmctl, shm_id, libc::IPC_STAT, &raw mut status).ok().map(|_| status)
+    }
 }
 
 pub fn claim(segment: &Segment<'static>, pid: u32) -> Option<&'static Slot> {
@@ -50,21 +81,21 @@ pub fn join(pid: u32) -> Option<Joined> {
         None
     };
     join_current().or_else(|| {
-        (0..ATTEMPTS).map_while(|_| start_monitor(directory.as_c_str().as_ptr())).find_map(|()| join_current())
+        let joined =
+            (0..ATTEMPTS).map_while(|_| start_monitor(directory.as_c_str().as_ptr())).find_map(|()| join_current());
+        joined.inspect(|(segment, _)| _ = segment.header.founder.compare_exchange(0, pid, Relaxed, Relaxed))
     })
 }
 
 fn attach(name: &[u8]) -> Option<Segment<'static>> {
     let id = SessionId::parse(str::from_utf8(name).ok()?)?;
     let bytes = Segment::bytes(id.slots);
-    // SAFETY: `shmid_ds` is plain integers, and the segment is used only if it has the size that its name implies.
+    let status = status_of(id.shm_id as usize)?;
+    // Root can attach anybody's memory, and must not tell its secrets to another user's monitor.
+    let private = status.shm_perm.mode & 0o077 == 0 && [0, process::effective_user()].contains(&status.shm_perm.cuid);
+    (private && status.shm_segsz >= bytes).then_some(())?;
+    // SAFETY: the segment has the size that its name implies.
     let segment = unsafe {
-        let mut status: libc::shmid_ds = core::mem::zeroed();
-        syscall!(SYS_shmctl, id.shm_id, libc::IPC_STAT, &raw mut status).ok()?;
-        // Root can attach anybody's memory, and must not tell its secrets to another user's monitor.
-        let private =
-            status.shm_perm.mode & 0o077 == 0 && [0, process::effective_user()].contains(&status.shm_perm.cuid);
-        (private && status.shm_segsz >= bytes).then_some(())?;
         let start = syscall!(SYS_shmat, id.shm_id, 0, 0).ok()?;
         let _ = memory::hint(start..start + bytes, Hint::NoCoreDump);
         Segment::at(start as *const u8, id.slots)
@@ -73,6 +104,7 @@ fn attach(name: &[u8]) -> Option<Segment<'static>> {
         detach(segment);
         return None;
     }
+    SHM_ID.set(id.shm_id as usize);
     Some(segment)
 }
 
