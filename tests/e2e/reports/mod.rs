@@ -5,6 +5,7 @@ mod fleet;
 mod formats;
 mod help;
 mod recipes;
+mod sarif;
 mod stripped;
 mod suppressions;
 
