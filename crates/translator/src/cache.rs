@@ -29,6 +29,10 @@ pub(crate) enum Reason {
     /// The guard of a call through the global offset table has failed.
     Import,
     Syscall,
+    /// Before a far jump, call or return, which we cannot follow.
+    FarBranch,
+    /// In place of a write to the gs base.
+    GsBase,
     Tool,
 }
 

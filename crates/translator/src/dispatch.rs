@@ -37,12 +37,21 @@ pub(crate) extern "C" fn handle_exit(thread: &mut Thread) {
         }
         Reason::Import => exclusive(|engine| imports::bind(engine, exit, thread.registers.general[11])),
         Reason::Syscall => syscalls::perform(thread, exit),
+        Reason::FarBranch => lose_track(exit, "a far jump, call or return"),
+        Reason::GsBase => lose_track(exit, "a write to the gs base, which is ignored"),
         Reason::Tool => match shared().tool.on_exit(thread, exit) {
             Next::Resume => exit.resume_address(),
             Next::Retry(context) => locate(thread, exit.pc, context),
         },
     };
     Word::Resume.set(code);
+}
+
+/// Tells the tool the first time that the exit is taken.
+fn lose_track(exit: &Exit, why: &'static str) -> u64 {
+    shared().tool.lost_track(why);
+    exclusive(|engine| engine.out.divert(exit, exit.resume_address()));
+    exit.resume_address()
 }
 
 fn missed_return(thread: &mut Thread) -> u64 {

@@ -222,7 +222,7 @@ impl<'a> Builder<'a> {
                     || code.is_call_far_indirect()
                     || code.flow_control() == FlowControl::Return
                 {
-                    engine::shared().tool.lost_track("a far jump, call or return");
+                    self.lose_track_at(instruction, Reason::FarBranch);
                 }
                 self.copy(instruction, bytes);
                 return true;
@@ -231,12 +231,17 @@ impl<'a> Builder<'a> {
         false
     }
 
+    /// The tool is told only once the instruction runs: a trace goes on after calls and branches, perhaps into data.
+    fn lose_track_at(&mut self, instruction: &Instruction, reason: Reason) {
+        let exit = self.engine.out.exit_for(reason, instruction.ip(), 0, 0);
+        self.engine.out.jump(None, exit.address());
+        self.engine.out.resume_here(exit);
+    }
+
     fn copy(&mut self, instruction: &Instruction, bytes: &[u8]) {
         match instruction.mnemonic() {
             Mnemonic::Nop | Mnemonic::Endbr64 => {}
-            Mnemonic::Wrgsbase => {
-                engine::shared().tool.lost_track("a write to the gs base, which is ignored");
-            }
+            Mnemonic::Wrgsbase => self.lose_track_at(instruction, Reason::GsBase),
             _ if matches!(instruction.memory_base(), Register::RIP | Register::EIP) => {
                 self.copy_relative(instruction, bytes);
             }
