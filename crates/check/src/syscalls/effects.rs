@@ -47,6 +47,11 @@ fn string_length(start: u64) -> u64 {
     (0..).find(|&index| peek::<u8>(start + index).is_none_or(|byte| byte == 0)).unwrap_or(0) + 1
 }
 
+/// The address and length in each `iovec`.
+fn listed_vectors(list: u64, count: u64) -> impl Iterator<Item = [u64; 2]> {
+    (0..count.min(MAX_VECTORS)).map_while(move |index| peek(list.wrapping_add(16 * index)))
+}
+
 impl Walk<'_> {
     fn argument(&self, index: u8) -> u64 {
         self.call.arguments[usize::from(index)]
@@ -156,8 +161,42 @@ impl Walk<'_> {
             // MADV_DONTNEED, MADV_FREE and MADV_REMOVE.
             Remaps if matches!(third, 4 | 8 | 9) => self.after(Effect::Written, first, second),
             Remaps => {}
+            Submissions if self.result.is_none() => {
+                let indexes = 0..(second as i64).max(0) as u64;
+                for control in indexes.map_while(|index| peek::<u64>(third.wrapping_add(8 * index))) {
+                    let Some(()) = self.submission(control) else { break };
+                }
+            }
+            Submissions => {}
             Asynchronous => self.after(Effect::Asynchronous, 1, 1),
         }
+    }
+
+    /// A read counts as done, in full, before it is submitted: any thread may take its completion from the ring at any
+    /// time after, without a system call. None if the kernel would stop at this control block.
+    fn submission(&mut self, control: u64) -> Option<()> {
+        const READ: u16 = 0;
+        const WRITE: u16 = 1;
+        const READ_VECTORS: u16 = 7;
+        const WRITE_VECTORS: u16 = 8;
+        let [_, _, operation, buffer, length, ..] = peek::<[u64; 8]>(control)?;
+        self.before(Effect::Inspect, control, 64);
+        self.before(Effect::Written, control + 8, 4); // aio_key
+        let mut will_fill = |address, length| {
+            self.before(Effect::Reserve, address, length);
+            self.before(Effect::Written, address, length);
+        };
+        match operation as u16 {
+            READ => will_fill(buffer, length),
+            READ_VECTORS => {
+                listed_vectors(buffer, length).for_each(|[address, length]| will_fill(address, length));
+                self.before(Effect::Inspect, buffer, 16 * length.min(MAX_VECTORS));
+            }
+            WRITE => self.before(Effect::Read, buffer, length),
+            WRITE_VECTORS => self.vectors(buffer, length, false, 0),
+            _ => {}
+        }
+        Some(())
     }
 
     /// The kernel reports the length that it needed, which may be more than it wrote.
@@ -170,7 +209,7 @@ impl Walk<'_> {
     fn vectors(&mut self, list: u64, count: u64, written: bool, mut transferred: u64) {
         let count = if count > MAX_VECTORS { 0 } else { count };
         self.before(Effect::Inspect, list, 16 * count);
-        for [address, length] in (0..count).map_while(|index| peek::<[u64; 2]>(list.wrapping_add(16 * index))) {
+        for [address, length] in listed_vectors(list, count) {
             if written {
                 self.fills(address, length, transferred);
                 transferred = transferred.saturating_sub(length);

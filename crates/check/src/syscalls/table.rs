@@ -31,6 +31,8 @@ pub enum Operand {
     Clone,
     SignalStack,
     Remaps,
+    /// The control blocks of `io_submit`.
+    Submissions,
     /// From here on the kernel writes memory outside system calls.
     Asynchronous,
 }
@@ -219,7 +221,11 @@ models! {
     202 futex 2 [Futex]
     203 sched_setaffinity 3 [Structure(2, 1)]
     204 sched_getaffinity 3 [Output(2, 1, 1)]
-    206 io_setup 1 [Asynchronous]
+    206 io_setup 2 [Fills(1, 8)]
+    207 io_destroy 1 []
+    208 io_getevents 4 [Output(3, 2, 32), Reads(4, 16)]
+    209 io_submit 3 [Submissions]
+    210 io_cancel 2 [Reads(1, 12), Opaque(2)]
     213 epoll_create 1 []
     217 getdents64 3 [Output(1, 2, 1)]
     218 set_tid_address 0 []
@@ -296,6 +302,7 @@ models! {
     330 pkey_alloc 2 []
     331 pkey_free 1 []
     332 statx 4 [Path(1), Fills(4, 256)]
+    333 io_pgetevents 4 [Output(3, 2, 32), Reads(4, 16), Reads(5, 16)]
     334 rseq 0 []
     424 pidfd_send_signal 2 []
     425 io_uring_setup 1 [Asynchronous]
