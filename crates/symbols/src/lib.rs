@@ -76,9 +76,9 @@ impl Symbolizer {
         self.module(module, pid).global(address)
     }
 
-    /// Whether the module has a function whose linker symbol starts with `prefix`.
-    pub fn defines(&mut self, module: &ModuleId, pid: Option<u32>, prefix: &str) -> bool {
-        self.module(module, pid).table().has_function(prefix)
+    /// Whether the module has a function whose linker symbol is `wanted`.
+    pub fn defines(&mut self, module: &ModuleId, pid: Option<u32>, wanted: fn(&str) -> bool) -> bool {
+        self.module(module, pid).table().has_function(wanted)
     }
 
     fn module(&mut self, id: &ModuleId, pid: Option<u32>) -> &mut Module {

@@ -65,8 +65,8 @@ impl Table {
         self.covering(&self.variables, address)
     }
 
-    pub fn has_function(&self, prefix: &str) -> bool {
-        self.functions.iter().filter_map(|symbol| self.name(symbol)).any(|name| name.starts_with(prefix))
+    pub fn has_function(&self, wanted: fn(&str) -> bool) -> bool {
+        self.functions.iter().filter_map(|symbol| self.name(symbol)).any(wanted)
     }
 
     fn covering(&self, symbols: &[Symbol], address: u64) -> Option<(&str, u64)> {

@@ -1,7 +1,7 @@
 //! Turns an error message into a finding.
 
 use heapwarden_protocol::{self as wire, Detector, ErrorKind, Family, Place};
-use heapwarden_report::{Access, AccessType, Block, Detection, Finding, Kind, Signal, Stacks};
+use heapwarden_report::{Access, AccessType, Block, Detection, Finding, Frame, Kind, Signal, Stacks};
 
 use super::stacks::{Modules, Names, hash};
 
@@ -17,12 +17,32 @@ pub fn is_false_mismatch(error: &wire::Error, modules: &Modules, names: &mut Nam
     let ErrorKind::MismatchedFree { allocated_by, freed_by } = error.kind else { return false };
     let in_operator_new = allocated_by == Family::Malloc && {
         let caller = names.stack(modules, error.allocated.get(..1).unwrap_or_default());
-        caller.iter().any(|frame| frame.function.as_ref().is_some_and(|name| name.starts_with("operator new")))
+        caller.iter().any(is_in_replaceable_new)
     };
     // `operator delete` jumps to `free` and leaves no frame, so having one is all that can be seen.
     in_operator_new
         || freed_by == Family::Malloc
-            && error.at.first().is_some_and(|&caller| names.module_defines(modules, caller, "_ZdlPv"))
+            && error.at.first().is_some_and(|&caller| names.module_defines(modules, caller, is_replaceable_delete))
+}
+
+fn is_in_replaceable_new(frame: &Frame) -> bool {
+    match &frame.symbol {
+        Some(symbol) => has_replaceable_form(symbol, &["_Znwm", "_Znam"]),
+        // Without the parameters, it may be any form.
+        None => frame.function.as_ref().is_some_and(|name| name.starts_with("operator new")),
+    }
+}
+
+fn is_replaceable_delete(symbol: &str) -> bool {
+    has_replaceable_form(symbol, &["_ZdlPv", "_ZdlPvm", "_ZdaPv", "_ZdaPvm"])
+}
+
+/// Whether the symbol is one of `stems` with no further parameters but an alignment and `nothrow`. Any other makes it
+/// a placement form, which replaces nothing. A suffix marks a compiler's clone or a version.
+fn has_replaceable_form(symbol: &str, stems: &[&str]) -> bool {
+    const ENDINGS: [&str; 4] = ["", "St11align_val_t", "RKSt9nothrow_t", "St11align_val_tRKSt9nothrow_t"];
+    let name = symbol.split(['.', '@']).next().unwrap_or(symbol);
+    stems.iter().filter_map(|stem| name.strip_prefix(stem)).any(|ending| ENDINGS.contains(&ending))
 }
 
 pub fn describe(error: &wire::Error, modules: &Modules, names: &mut Names) -> Finding {

@@ -109,9 +109,9 @@ impl Names {
         self.symbolizer.global(&module.id, modules.pid, offset).ok_or(offset)
     }
 
-    /// Whether the module that `frame` is in has a function whose symbol starts with `prefix`.
-    pub fn module_defines(&mut self, modules: &Modules, frame: u64, prefix: &str) -> bool {
-        modules.resolve(frame).is_some_and(|(module, _)| self.symbolizer.defines(&module.id, modules.pid, prefix))
+    /// Whether the module that `frame` is in has a function whose symbol is `wanted`.
+    pub fn module_defines(&mut self, modules: &Modules, frame: u64, wanted: fn(&str) -> bool) -> bool {
+        modules.resolve(frame).is_some_and(|(module, _)| self.symbolizer.defines(&module.id, modules.pid, wanted))
     }
 }
 
