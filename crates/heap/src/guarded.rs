@@ -1,7 +1,8 @@
 //! Blocks between two inaccessible pages, which become inaccessible themselves when freed.
 //!
 //! With guard regions, protection is a mark in the page table. Without, it is `mprotect`, and each live block costs
-//! two of the process's limited number of mappings.
+//! two of the process's limited number of mappings. The kernel refuses guard regions in locked memory, so the first
+//! refusal turns the process over to `mprotect`; the marks made until then stay.
 
 use core::ops::Range;
 
@@ -39,6 +40,8 @@ const PROTECTED_IN_PLACE: u8 = 2;
 
 pub struct Guards {
     regions_work: Flag,
+    /// Whether guard regions worked at the start, so that any page may carry a mark.
+    may_be_marked: Flag,
     live_blocks: Usize,
     live_bytes: Usize,
     freed: Lock<Freed>,
@@ -70,6 +73,7 @@ impl Guards {
         let freed = Freed { oldest: 0, newest: 0, weight: 0, most_weight: 0, saved, saved_end: 0 };
         Self {
             regions_work: Flag::new(false),
+            may_be_marked: Flag::new(false),
             live_blocks: Usize::new(0),
             live_bytes: Usize::new(0),
             freed: Lock::new(freed),
@@ -84,6 +88,7 @@ impl Guards {
     pub fn start(&self, try_regions: bool, quarantine: usize) {
         // SAFETY: the range is empty; the kernel only says whether it knows the advice.
         self.regions_work.set(try_regions && unsafe { memory::advise(0..0, MADV_GUARD_INSTALL) }.is_ok());
+        self.may_be_marked.set(self.uses_regions());
         self.freed.lock().most_weight = quarantine.max(COPY_UP_TO / SAVED_PER_WEIGHT * 2);
     }
 
@@ -105,24 +110,38 @@ impl Guards {
     }
 
     pub(crate) fn map_inaccessible(&self, range: Range<usize>) -> Option<()> {
-        if !self.uses_regions() {
-            return memory::map_at(range, libc::PROT_NONE).ok();
+        if self.uses_regions() {
+            memory::map_at(range.clone(), READ_WRITE).ok()?;
+            // SAFETY: the range was mapped just now and nothing refers to it.
+            unsafe {
+                if self.mark(range.clone()) {
+                    return Some(());
+                }
+                memory::unmap(range.clone());
+            }
         }
-        memory::map_at(range.clone(), READ_WRITE).ok()?;
-        // SAFETY: the range was mapped just now and nothing refers to it.
-        unsafe { memory::advise(range.clone(), MADV_GUARD_INSTALL).map_err(|_| memory::unmap(range)).ok() }
+        memory::map_at(range, libc::PROT_NONE).ok()
+    }
+
+    /// Makes the range a guard region, if those still work.
+    ///
+    /// # Safety
+    /// The program has no right to the range.
+    unsafe fn mark(&self, range: Range<usize>) -> bool {
+        // SAFETY: passed on to the caller.
+        let marked = self.uses_regions() && unsafe { memory::advise(range, MADV_GUARD_INSTALL) }.is_ok();
+        if !marked {
+            self.regions_work.set(false);
+        }
+        marked
     }
 
     fn open(&self, range: Range<usize>) -> bool {
         // SAFETY: making our own pages accessible loses nothing.
         unsafe {
-            if self.uses_regions() {
-                memory::advise(range, MADV_GUARD_REMOVE)
-            } else {
-                memory::protect(range, READ_WRITE)
-            }
+            (!self.may_be_marked.get() || memory::advise(range.clone(), MADV_GUARD_REMOVE).is_ok())
+                && (self.uses_regions() || memory::protect(range, READ_WRITE).is_ok())
         }
-        .is_ok()
     }
 
     /// # Safety
@@ -130,12 +149,23 @@ impl Guards {
     unsafe fn close_and_discard(&self, range: Range<usize>) -> bool {
         // SAFETY: passed on to the caller.
         unsafe {
-            if self.uses_regions() {
-                return memory::advise(range, MADV_GUARD_INSTALL).is_ok();
-            }
-            memory::advise(range.clone(), libc::MADV_DONTNEED)
-                .and_then(|()| memory::protect(range, libc::PROT_NONE))
-                .is_ok()
+            self.mark(range.clone()) || self.discard(range.clone()) && memory::protect(range, libc::PROT_NONE).is_ok()
+        }
+    }
+
+    /// Leaves the pages zeroed, whether they are locked or not.
+    ///
+    /// # Safety
+    /// The program has no right to the range.
+    unsafe fn discard(&self, range: Range<usize>) -> bool {
+        /// Linux 5.18 and later.
+        const MADV_DONTNEED_LOCKED: i32 = 24;
+        // SAFETY: passed on to the caller; the pages are written only once they are open.
+        unsafe {
+            [libc::MADV_DONTNEED, MADV_DONTNEED_LOCKED]
+                .iter()
+                .any(|&advice| memory::advise(range.clone(), advice).is_ok())
+                || self.open(range.clone()).then(|| block::fill(range, 0)).is_some()
         }
     }
 
@@ -206,7 +236,8 @@ impl Heap {
         Some(block.start)
     }
 
-    pub fn free_guarded(&self, block: &Block, freed_site: u32, observer: &impl Observer) {
+    /// Returns whether the block became inaccessible.
+    pub fn free_guarded(&self, block: &Block, freed_site: u32, observer: &impl Observer) -> bool {
         let (span, guards, pages) = (block.span, &self.guards, data_pages(block.span));
         observer.held(block.tag.site(), -(pages.len() as isize));
         let mut freed = guards.freed.lock();
@@ -217,12 +248,12 @@ impl Heap {
         span.saved_at.set(saved_at.unwrap_or(NOT_SAVED));
         let keep_pages = saved_at.is_none() && pages.len() <= KEEP_UP_TO;
         // SAFETY: the program has given the block up, and the fault handler expects hits on it.
-        unsafe {
-            if keep_pages || !guards.close_and_discard(pages.clone()) {
+        let closed = unsafe {
+            !keep_pages && guards.close_and_discard(pages.clone()) || {
                 span.standing.set(span.standing.get() | PROTECTED_IN_PLACE);
-                let _ = memory::protect(pages, libc::PROT_NONE);
+                memory::protect(pages, libc::PROT_NONE).is_ok()
             }
-        }
+        };
         span.next.set(0);
         match core::mem::replace(&mut freed.newest, span.id()) {
             0 => freed.oldest = span.id(),
@@ -231,6 +262,7 @@ impl Heap {
         freed.weight += weight(span);
         let most_weight = freed.most_weight;
         self.shrink_guarded_quarantine(&mut freed, most_weight);
+        closed
     }
 
     /// Gives back the mappings that freed blocks take, all but the newest's.

@@ -98,7 +98,7 @@ impl World {
         let block = self.heap.block_at(start).unwrap();
         self.heap.inspect(&block, || 0, &self.log);
         match block.span.is(SpanKind::Guarded) {
-            true => self.heap.free_guarded(&block, 1, &self.log),
+            true => assert!(self.heap.free_guarded(&block, 1, &self.log)),
             false => local.free(&self.heap, &block, 1, false, &self.log),
         }
     }
