@@ -6,40 +6,13 @@ use core::ops::Range;
 use heapwarden_heap::Block;
 use heapwarden_protocol::{Access, Detector};
 
+use super::buffers::{Arguments, Buffer, Buffers};
 use super::next;
 use crate::errors::{self, Incident};
 use crate::stacks::Call;
 use crate::{HEAP, guard};
 
-type Arguments = [usize; 6];
-type Transfer = unsafe extern "C" fn(usize, usize, usize, usize, usize, usize) -> isize;
-
-/// Where a call's arguments name its buffers.
-#[derive(Clone, Copy)]
-enum Buffers {
-    /// One, in the argument at this index, with its length in the next.
-    At(usize),
-    Vector,
-    Message,
-}
-
-impl Buffers {
-    #[inline(always)]
-    fn of(self, arguments: &Arguments) -> &[[usize; 2]] {
-        // SAFETY: the caller of the C function passes a valid message and array, if any.
-        unsafe {
-            let (array, count) = match self {
-                Self::At(index) => return arguments[index..index + 2].as_chunks().0,
-                Self::Vector => (arguments[1], arguments[2] as u32 as usize),
-                Self::Message => (arguments[1] as *const libc::msghdr)
-                    .as_ref()
-                    .map_or((0, 0), |message| (message.msg_iov as usize, message.msg_iovlen)),
-            };
-            let plausible = array != 0 && array.is_multiple_of(8) && count <= libc::UIO_MAXIOV as usize;
-            if plausible { core::slice::from_raw_parts(array as *const _, count) } else { &[] }
-        }
-    }
-}
+type Transfer = unsafe extern "C" fn(usize, usize, usize, usize, usize, usize, usize) -> isize;
 
 /// Defines an entry that jumps straight to libc's function unless a buffer meets a guard.
 macro_rules! transfers {
@@ -48,16 +21,18 @@ macro_rules! transfers {
         #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
         pub unsafe extern "C" fn $name() {
             extern "C" fn choose(arguments: &Arguments) -> usize {
-                if $buffers.of(arguments).iter().any(|&buffer| guarded_in_the_way(buffer).is_some()) {
+                let mut meets_guard = false;
+                $buffers.visit(arguments, |buffer| meets_guard |= guarded_in_the_way(buffer).is_some());
+                if meets_guard {
                     return 0;
                 }
                 // SAFETY: the function is only jumped to, with the caller's own arguments.
                 unsafe { next!(fn() -> (), $symbol) as usize }
             }
-            extern "C" fn guarded(arguments: &Arguments, call: &Call) -> isize {
-                // SAFETY: the function takes at most six arguments, all in registers.
-                let real = unsafe { next!(fn(usize, usize, usize, usize, usize, usize) -> isize, $symbol) };
-                transfer(real, arguments, $buffers, $fills, $symbol.to_bytes(), call)
+            extern "C" fn guarded(arguments: &Arguments, call: &Call, seventh: usize) -> isize {
+                // SAFETY: the function takes at most seven arguments, all integers or pointers.
+                let real = unsafe { next!(fn(usize, usize, usize, usize, usize, usize, usize) -> isize, $symbol) };
+                transfer(real, (arguments, seventh), $buffers, $fills, $symbol.to_bytes(), call)
             }
             core::arch::naked_asm!(
                 ".cfi_startproc",
@@ -79,6 +54,7 @@ macro_rules! transfers {
                 ".cfi_def_cfa_offset 64",
                 "2: mov rdi, rsp",
                 "lea rsi, [rsp + 48]",
+                "mov rdx, [rsp + 64]",
                 "call {guarded}",
                 "add rsp, 56",
                 ".cfi_def_cfa_offset 8",
@@ -104,6 +80,24 @@ transfers! {
     preadv c"preadv" Buffers::Vector, fills: true;
     preadv64 c"preadv64" Buffers::Vector, fills: true;
     recvmsg c"recvmsg" Buffers::Message, fills: true;
+    preadv2 c"preadv2" Buffers::Vector, fills: true;
+    preadv64v2 c"preadv64v2" Buffers::Vector, fills: true;
+    recvmmsg c"recvmmsg" Buffers::Messages, fills: true;
+    getcwd c"getcwd" Buffers::Path, fills: true;
+    epoll_wait c"epoll_wait" Buffers::Events, fills: true;
+    epoll_pwait c"epoll_pwait" Buffers::Events, fills: true;
+    fread c"fread" Buffers::Items(1), fills: true;
+    fread_unlocked c"fread_unlocked" Buffers::Items(1), fills: true;
+    __read_chk c"__read_chk" Buffers::At(1), fills: true;
+    __pread_chk c"__pread_chk" Buffers::At(1), fills: true;
+    __pread64_chk c"__pread64_chk" Buffers::At(1), fills: true;
+    __recv_chk c"__recv_chk" Buffers::At(1), fills: true;
+    __recvfrom_chk c"__recvfrom_chk" Buffers::At(1), fills: true;
+    __readlink_chk c"__readlink_chk" Buffers::At(1), fills: true;
+    __readlinkat_chk c"__readlinkat_chk" Buffers::At(2), fills: true;
+    __getcwd_chk c"__getcwd_chk" Buffers::Path, fills: true;
+    __fread_chk c"__fread_chk" Buffers::Items(2), fills: true;
+    __fread_unlocked_chk c"__fread_unlocked_chk" Buffers::Items(2), fills: true;
     write c"write" Buffers::At(1), fills: false;
     pwrite c"pwrite" Buffers::At(1), fills: false;
     pwrite64 c"pwrite64" Buffers::At(1), fills: false;
@@ -113,10 +107,15 @@ transfers! {
     pwritev c"pwritev" Buffers::Vector, fills: false;
     pwritev64 c"pwritev64" Buffers::Vector, fills: false;
     sendmsg c"sendmsg" Buffers::Message, fills: false;
+    pwritev2 c"pwritev2" Buffers::Vector, fills: false;
+    pwritev64v2 c"pwritev64v2" Buffers::Vector, fills: false;
+    sendmmsg c"sendmmsg" Buffers::Messages, fills: false;
+    fwrite c"fwrite" Buffers::Items(1), fills: false;
+    fwrite_unlocked c"fwrite_unlocked" Buffers::Items(1), fills: false;
 }
 
 #[inline]
-fn guarded_in_the_way([start, length]: [usize; 2]) -> Option<Block<'static>> {
+fn guarded_in_the_way(Buffer { start, length, .. }: Buffer) -> Option<Block<'static>> {
     if !HEAP.guarded_range().contains(&start) || length == 0 || heapwarden_sys::lock::any_held() {
         return None;
     }
@@ -126,25 +125,31 @@ fn guarded_in_the_way([start, length]: [usize; 2]) -> Option<Block<'static>> {
 }
 
 #[cold]
-fn transfer(real: Transfer, arguments: &Arguments, buffers: Buffers, fills: bool, name: &[u8], call: &Call) -> isize {
+fn transfer(
+    real: Transfer,
+    (arguments, seventh): (&Arguments, usize),
+    buffers: Buffers,
+    fills: bool,
+    name: &[u8],
+    call: &Call,
+) -> isize {
     const MOST_REPORTED: usize = 4;
     // Noted beforehand: while the call waits, another thread may free a buffer that it then never touches.
     let mut opened = [None; MOST_REPORTED];
-    let (mut places, mut offset) = (opened.iter_mut(), 0usize);
-    for &[start, length] in buffers.of(arguments) {
-        if let Some(block) = guarded_in_the_way([start, length]) {
-            open_guards(&block, start..start.saturating_add(length));
+    let mut places = opened.iter_mut();
+    buffers.visit(arguments, |buffer| {
+        if let Some(block) = guarded_in_the_way(buffer) {
+            open_guards(&block, buffer.start..buffer.start.saturating_add(buffer.length));
             if let Some(place) = places.next() {
-                *place = Some((block, start, length, offset));
+                *place = Some((block, buffer));
             }
         }
-        offset = offset.saturating_add(length);
-    }
+    });
     let &[a, b, c, d, e, f] = arguments;
     // SAFETY: this is the program's own call.
-    let result = unsafe { real(a, b, c, d, e, f) };
-    for (block, start, length, offset) in opened.into_iter().flatten() {
-        let end = start + length.min((result.max(0) as usize).saturating_sub(offset));
+    let result = unsafe { real(a, b, c, d, e, f, seventh) };
+    for (block, buffer) in opened.into_iter().flatten() {
+        let (start, end) = (buffer.start, buffer.start + buffers.transferred(arguments, result, buffer));
         let first_bad = if block.tag.is_live() && start >= block.start { start.max(block.range().end) } else { start };
         if end > first_bad {
             let kind = errors::kind_of_access(&block, first_bad);

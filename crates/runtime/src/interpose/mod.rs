@@ -2,6 +2,7 @@
 // Each has the contract of the C function of the same name.
 #![allow(clippy::missing_safety_doc)]
 
+mod buffers;
 pub mod exec;
 pub mod io;
 pub mod jemalloc;
