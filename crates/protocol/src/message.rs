@@ -298,6 +298,14 @@ wire_enum! {
     }
 }
 
+/// Above every real pid.
+pub const UNKNOWN_PID: u32 = 1 << 30;
+
+/// Stands in an `Exec` for a pid that libc keeps to itself. Any child that has announced itself since satisfies it.
+pub fn some_child_of(parent: u32) -> u32 {
+    UNKNOWN_PID | parent
+}
+
 impl<'a> Message<'a> {
     /// Returns none if the message does not fit.
     pub fn encode<'b>(&self, buffer: &'b mut [u64]) -> Option<&'b [u64]> {

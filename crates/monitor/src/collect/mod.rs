@@ -194,6 +194,7 @@ impl<'a> Collector<'a> {
                 let image = Image::new(who, pid, parent, sequence, role, command);
                 if role == Role::Exec {
                     self.starts.record(who, sequence);
+                    self.starts.record(Identity { pid: heapwarden_protocol::some_child_of(parent), ..who }, sequence);
                 }
                 self.earliest.get_or_insert_with(|| (image.shown_pid(), image.command.clone()));
                 *tenant = Tenant::Image(Box::new(image));

@@ -3,23 +3,24 @@
 
 use core::ffi::{CStr, c_char, c_void};
 
-use heapwarden_protocol::{DIRECTORY_VARIABLE, Preload, SESSION_VARIABLE};
-use heapwarden_sys::text::Text;
+use heapwarden_protocol::{DIRECTORY_VARIABLE, Preload, SESSION_VARIABLE, some_child_of};
+use heapwarden_sys::syscall::call_for_program;
+use heapwarden_sys::text::{Text, leading_number};
 use heapwarden_sys::{file, process};
 
-use super::next;
-use crate::boot::{self, MEMORY};
+use super::{Next, next, set_errno};
+use crate::boot;
 use crate::elf::Object;
 use crate::exit;
 use crate::link::{self, ExecNotice};
 
 type Strings = *const *const c_char;
 
-const LONGEST_PATH: usize = 1024;
+pub(super) const LONGEST_PATH: usize = 1024;
 const MOST_VARIABLES: usize = 1024;
 
 unsafe extern "C" {
-    static mut environ: Strings;
+    pub(super) static mut environ: Strings;
 }
 
 fn library() -> &'static CStr {
@@ -30,12 +31,12 @@ fn preloads(entry: &CStr) -> Option<impl Iterator<Item = &[u8]> + Clone> {
     Some(boot::value_of("LD_PRELOAD", entry)?.split(|byte| b": ".contains(byte)))
 }
 
-fn names_library(entry: &CStr) -> bool {
+pub(super) fn names_library(entry: &CStr) -> bool {
     preloads(entry).is_some_and(|mut names| names.any(|name| name == library().to_bytes()))
 }
 
 /// The entry with only the user's own libraries.
-fn without_library(entry: &CStr) -> Text<LONGEST_PATH> {
+pub(super) fn without_library(entry: &CStr) -> Text<LONGEST_PATH> {
     let mut text = Text::new();
     text.push(b"LD_PRELOAD=");
     for (index, name) in preloads(entry).into_iter().flatten().filter(|&name| name != library().to_bytes()).enumerate()
@@ -46,7 +47,7 @@ fn without_library(entry: &CStr) -> Text<LONGEST_PATH> {
     text
 }
 
-fn library_is_unreadable() -> bool {
+pub(super) fn library_is_unreadable() -> bool {
     // SAFETY: the path is NUL-terminated.
     let readable = unsafe { heapwarden_sys::syscall!(SYS_faccessat, libc::AT_FDCWD, library().as_ptr(), libc::R_OK) };
     readable.is_err_and(|error| error != heapwarden_sys::seccomp::FORBIDDEN)
@@ -54,6 +55,18 @@ fn library_is_unreadable() -> bool {
 
 fn is_32_bit(path: &CStr) -> bool {
     file::read_start(path, &mut [0; 5]).is_ok_and(|start| start == b"\x7fELF\x01")
+}
+
+/// Whether a program that is started with this environment gets our library.
+pub(super) fn preload_for<'a>(mut entries: impl Iterator<Item = &'a CStr> + Clone, path: Option<&CStr>) -> Preload {
+    let has_session = entries
+        .clone()
+        .any(|entry| [SESSION_VARIABLE, DIRECTORY_VARIABLE].iter().any(|name| boot::value_of(name, entry).is_some()));
+    match entries.any(names_library) {
+        true if library_is_unreadable() || path.is_some_and(is_32_bit) => Preload::Withheld,
+        true if has_session => Preload::Passed,
+        _ => Preload::EnvironmentCleared,
+    }
 }
 
 /// Calls `start` with the environment that the program should get, and with a function to call once its pid is known.
@@ -75,14 +88,7 @@ unsafe fn launch<T>(
     if !is_bare_name && file::check_access(path, libc::F_OK) == Err(heapwarden_sys::Errno(libc::ENOENT)) {
         return start(environment, &|_| None);
     }
-    let has_session = entries
-        .clone()
-        .any(|entry| [SESSION_VARIABLE, DIRECTORY_VARIABLE].iter().any(|name| boot::value_of(name, entry).is_some()));
-    let preload = match entries.clone().any(names_library) {
-        true if library_is_unreadable() || (!is_bare_name && is_32_bit(path)) => Preload::Withheld,
-        true if has_session => Preload::Passed,
-        _ => Preload::EnvironmentCleared,
-    };
+    let preload = preload_for(entries.clone(), (!is_bare_name).then_some(path));
     let sequence = ExecNotice::sequence();
     let post = |pid| {
         let absolute = file::absolute::<LONGEST_PATH>(path.to_bytes());
@@ -165,15 +171,46 @@ pub unsafe extern "C" fn execvp(name: *const c_char, arguments: Strings) -> i32 
 
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub unsafe extern "C" fn fexecve(descriptor: i32, arguments: Strings, environment: Strings) -> i32 {
-    let (link, mut target) = (Text::<32>::format(format_args!("/proc/self/fd/{descriptor}")), [0; LONGEST_PATH]);
-    let known = file::read_link(link.as_c_str(), &mut target[..LONGEST_PATH - 1]).is_ok();
-    let path = if known { target.as_ptr().cast() } else { core::ptr::null() };
-    // SAFETY: the type and contract are those of `fexecve`, and the path is null or terminated.
+    let path = path_from(descriptor, b"");
+    // SAFETY: the type and contract are those of `fexecve`, and the path is terminated.
     unsafe {
-        replace_image(path, false, environment, |environment| {
+        replace_image(path.as_c_str().as_ptr(), false, environment, |environment| {
             next!(fn(i32, Strings, Strings) -> i32, c"fexecve")(descriptor, arguments, environment)
         })
     }
+}
+
+#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
+pub unsafe extern "C" fn execveat(
+    directory: i32,
+    name: *const c_char,
+    arguments: Strings,
+    environment: Strings,
+    flags: i32,
+) -> i32 {
+    // SAFETY: the contract is that of `execveat`. The call is made directly, as glibc has the function only from 2.34.
+    unsafe {
+        let path = path_from(directory, if name.is_null() { b"" } else { CStr::from_ptr(name).to_bytes() });
+        replace_image(path.as_c_str().as_ptr(), false, environment, |environment| {
+            let call = [directory as usize, name as usize, arguments as usize, environment as usize, flags as usize, 0];
+            set_errno(call_for_program(libc::SYS_execveat, call).err().map_or(0, |error| error.0));
+            -1
+        })
+    }
+}
+
+/// A path to `name` in an open directory or, if that is empty, to the open file itself.
+fn path_from(descriptor: i32, name: &[u8]) -> Text<LONGEST_PATH> {
+    let mut path = Text::new();
+    if descriptor != libc::AT_FDCWD && !name.starts_with(b"/") {
+        let (link, mut target) = (Text::<32>::format(format_args!("/proc/self/fd/{descriptor}")), [0; LONGEST_PATH]);
+        // A file that is deleted, or only in memory, has no other name than the link.
+        let named = file::read_link(link.as_c_str(), &mut target).ok().filter(|name| !name.ends_with(b" (deleted)"));
+        path.push(named.unwrap_or(link.as_bytes()));
+        path.push(if name.is_empty() { b"" } else { b"/" });
+    }
+    path.push(name);
+    path
 }
 
 unsafe extern "C" fn exec_with_listed_environment(path: *const c_char, arguments: Strings) -> i32 {
@@ -216,18 +253,23 @@ unsafe extern "C" fn exec_name(name: *const c_char, arguments: Strings) -> i32 {
 
 listed_arguments!(execl => exec_path, execlp => exec_name, execle => exec_with_listed_environment);
 
+type Spawn = unsafe extern "C" fn(*mut i32, *const c_char, *const c_void, *const c_void, Strings, Strings) -> i32;
+
+/// Each function stores a handle on the child, from which `pid` gets its id.
 macro_rules! spawners {
-    ($($name:ident $symbol:literal searches: $searches:literal),*) => {$(
+    ($($name:ident $symbol:literal searches: $searches:literal, pid: $pid:expr;)*) => {$(
         #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
-        pub unsafe extern "C" fn $name(pid: *mut i32, path: *const c_char, actions: *const c_void, attributes: *const c_void, arguments: Strings, environment: Strings) -> i32 {
-            let mut own_pid = 0;
-            let pid = if pid.is_null() { &raw mut own_pid } else { pid };
+        pub unsafe extern "C" fn $name(child: *mut i32, path: *const c_char, actions: *const c_void, attributes: *const c_void, arguments: Strings, environment: Strings) -> i32 {
+            static REAL: Next = Next::new($symbol);
             // SAFETY: the type and contract are those of `posix_spawn`.
             unsafe {
-                let real = next!(fn(*mut i32, *const c_char, *const c_void, *const c_void, Strings, Strings) -> i32, $symbol);
+                // An older libc lacks some of these.
+                let Some(real) = core::mem::transmute::<usize, Option<Spawn>>(REAL.address()) else { return libc::ENOSYS };
+                let mut own_handle = 0;
+                let child = if child.is_null() { &raw mut own_handle } else { child };
                 launch(path, $searches, environment, |environment, post| {
-                    let error = real(pid, path, actions, attributes, arguments, environment);
-                    (error == 0).then(|| post(*pid as u32));
+                    let error = real(child, path, actions, attributes, arguments, environment);
+                    (error == 0).then(|| post($pid(*child)));
                     error
                 })
             }
@@ -235,33 +277,18 @@ macro_rules! spawners {
     )*};
 }
 
-spawners!(posix_spawn c"posix_spawn" searches: false, posix_spawnp c"posix_spawnp" searches: true);
+spawners! {
+    posix_spawn c"posix_spawn" searches: false, pid: i32::cast_unsigned;
+    posix_spawnp c"posix_spawnp" searches: true, pid: i32::cast_unsigned;
+    pidfd_spawn c"pidfd_spawn" searches: false, pid: pid_behind;
+    pidfd_spawnp c"pidfd_spawnp" searches: true, pid: pid_behind;
+}
 
-/// `system` and `popen` pass on `environ` by a call that cannot be interposed, so that itself has to change.
-fn prepare_for_shell() {
-    // SAFETY: `environ` is a valid array, and the program may no more change it during these calls than we.
-    unsafe {
-        let Some((index, entry)) = boot::strings(environ).enumerate().find(|(_, entry)| names_library(entry)) else {
-            return;
-        };
-        let replacement = without_library(entry);
-        if let Some(copy) = library_is_unreadable().then(|| MEMORY.take_slice::<u8>(LONGEST_PATH)).flatten() {
-            copy[..replacement.as_bytes().len()].copy_from_slice(replacement.as_bytes());
-            environ.cast_mut().add(index).write(copy.as_ptr().cast());
-        }
+fn pid_behind(descriptor: i32) -> u32 {
+    let (path, mut text) = (Text::<48>::format(format_args!("/proc/self/fdinfo/{descriptor}")), [0; 256]);
+    let mut lines = file::read_start(path.as_c_str(), &mut text).unwrap_or_default().split(|&byte| byte == b'\n');
+    match lines.find_map(|line| line.strip_prefix(b"Pid:")).map(|pid| leading_number(pid, 10) as u32) {
+        Some(pid @ 1..) => pid,
+        _ => some_child_of(process::id()),
     }
-}
-
-#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn system(command: *const c_char) -> i32 {
-    prepare_for_shell();
-    // SAFETY: the type and contract are those of `system`.
-    unsafe { next!(fn(*const c_char) -> i32, c"system")(command) }
-}
-
-#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn popen(command: *const c_char, mode: *const c_char) -> *mut c_void {
-    prepare_for_shell();
-    // SAFETY: the type and contract are those of `popen`.
-    unsafe { next!(fn(*const c_char, *const c_char) -> *mut c_void, c"popen")(command, mode) }
 }

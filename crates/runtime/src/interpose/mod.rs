@@ -11,6 +11,7 @@ pub mod malloc;
 pub mod operators;
 pub mod pools;
 pub mod raw;
+pub mod shell;
 pub mod signals;
 
 use core::ffi::CStr;
