@@ -21,3 +21,4 @@ mod reports;
 mod resilience;
 mod runtime;
 mod service_stop;
+mod unseen;
