@@ -2,9 +2,10 @@
 
 use heapwarden_report::Kind;
 
-use crate::harness::{Outcome, Program, Session, skip};
+use crate::harness::{Outcome, Program, Session, have, skip};
 
 const CANNOT_RUN: i32 = 77;
+const MODES: &[&str] = if cfg!(feature = "check") { &["run", "check"] } else { &["run"] };
 
 fn program() -> Program {
     Program::build_with("programs/unseen.c", "-ldl")
@@ -65,6 +66,23 @@ fn placement_operators_excuse_no_mismatch() {
     let program = Program::build("programs/placement.cpp");
     for arguments in [&[][..], &["delete"]] {
         Session::new("run").args([&program.path]).args(arguments).output().only(Kind::MismatchedFree);
+    }
+}
+
+#[test]
+fn an_emulators_guest_is_left_alone_and_stated() {
+    if !have("qemu-x86_64") {
+        return;
+    }
+    for mode in MODES {
+        let outcome = Session::new(mode).args(["qemu-x86_64"]).case(&program(), "held_by_a_global").output();
+        assert_eq!(outcome.stdout, "done\n");
+        assert_one_unwatched(&outcome, "never announced");
+        let findings = outcome.report().findings;
+        let in_guest = |finding: &heapwarden_report::Finding| {
+            finding.stacks.allocated.iter().any(|frame| frame.module.as_deref() == program().path.to_str())
+        };
+        assert!(!findings.iter().any(in_guest), "{}", outcome.stderr);
     }
 }
 

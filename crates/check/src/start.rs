@@ -26,6 +26,9 @@ static CONSTRUCTOR: extern "C" fn() = start;
 
 /// Returns as the translator's guest, if all goes well.
 pub extern "C" fn start() {
+    if heapwarden_runtime::emulator::is_guest() {
+        return;
+    }
     if sys::reserve(OWN_MEMORY.start, OWN_MEMORY.end - OWN_MEMORY.start, false).is_none() {
         heapwarden_runtime::checker::start(&Hooks::QUIET);
         return report::note_once(Gap::NotStarted);

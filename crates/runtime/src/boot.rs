@@ -12,7 +12,7 @@ use heapwarden_sys::memory::HUGE_PAGE;
 use heapwarden_sys::{process, time};
 
 use crate::stacks::modules;
-use crate::{HEAP, aging, checker, elf, exit, fork, guard, interpose, link, signals, stacks, thread};
+use crate::{HEAP, aging, checker, elf, emulator, exit, fork, guard, interpose, link, signals, stacks, thread};
 
 /// Our memory starts at a random place in this range: above the addresses that V8 and Go ask for, and below where the
 /// kernel puts executables, so that it can grow without being reserved.
@@ -138,6 +138,9 @@ fn start_once() {
     signals::place(&mut free);
     aging::start(&mut free);
     link::attach();
+    if emulator::is_guest() {
+        emulator::stand_aside();
+    }
     guard::start();
 }
 

@@ -12,6 +12,7 @@ pub mod alloc;
 mod boot;
 pub mod checker;
 mod elf;
+pub mod emulator;
 mod errors;
 mod exit;
 mod fork;
