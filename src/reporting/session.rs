@@ -78,7 +78,7 @@ impl Session {
 impl Hook for Session {
     fn keep(&mut self, finding: &Finding) -> bool {
         let keep = self.filter.surely_keeps(finding);
-        if let Some(exporter) = self.exporter.as_mut().filter(|_| keep && !finding.kind.is_waste()) {
+        if let Some(exporter) = self.exporter.as_mut().filter(|_| keep) {
             exporter.finding(finding);
         }
         keep
@@ -87,10 +87,12 @@ impl Hook for Session {
     fn finish(&mut self, report: &mut Report) {
         self.filter.apply(report);
         report.notes.extend(self.trouble.clone());
+        self.exporter.iter_mut().for_each(|exporter| exporter.findings(report));
     }
 
+    /// A snapshot pauses and forks the program, so it takes a flag: the `OTEL_` variables may be the program's own.
     fn wants_snapshots(&self) -> Option<Duration> {
-        (self.address.is_some() || self.exporter.is_some()).then_some(SNAPSHOT_INTERVAL)
+        self.address.map(|_| SNAPSHOT_INTERVAL)
     }
 
     fn snapshot(&mut self, report: &Report) {

@@ -62,10 +62,15 @@ impl Exporter {
         self.offer(key, finding.bytes.max(finding.count).max(1), || encode::finding(finding));
     }
 
-    /// Queues what is new in the report: findings, and what was not watched.
-    pub fn report(&mut self, report: &Report) {
+    /// Queues the report's findings that are new.
+    pub fn findings(&mut self, report: &Report) {
         self.program.get_or_insert_with(|| program_name(report).unwrap_or("unknown_service").to_owned());
         report.findings.iter().for_each(|finding| self.finding(finding));
+    }
+
+    /// Queues what is new in the report: findings, and what was not watched.
+    pub fn report(&mut self, report: &Report) {
+        self.findings(report);
         for gap in report.gaps() {
             // Its counts change from one snapshot to the next, but it is the same gap.
             let words = gap.split(|c: char| c.is_ascii_digit() || c == ',').filter(|part| !part.is_empty());
