@@ -11,7 +11,7 @@ use tempfile::NamedTempFile;
 use super::debug_files::identify;
 use super::tell;
 
-const DEFAULT_TIMEOUT_SECONDS: u64 = 90;
+const DEFAULT_STALL_TIMEOUT: Duration = Duration::from_secs(90);
 const DEFAULT_MAX_BYTES: u64 = 8 << 30;
 
 pub struct Debuginfod {
@@ -39,8 +39,12 @@ impl Debuginfod {
             if found {
                 return true;
             }
-            let timeout = Duration::from_secs(limit("DEBUGINFOD_TIMEOUT", DEFAULT_TIMEOUT_SECONDS));
-            let request = Request { url: format!("{server}/buildid/{hex}/debuginfo"), timeout, ..Request::default() };
+            let request = Request {
+                url: format!("{server}/buildid/{hex}/debuginfo"),
+                timeout: seconds("DEBUGINFOD_MAXTIME"),
+                stall_timeout: seconds("DEBUGINFOD_TIMEOUT").or(Some(DEFAULT_STALL_TIMEOUT)),
+                ..Request::default()
+            };
             let outcome = download(&request, build_id, &path).map(|exists| found = exists);
             outcome.map_err(|error| tell("warning", &format!("debuginfod at {}: {error}", request.origin()))).is_ok()
         });
@@ -53,9 +57,9 @@ fn download(request: &Request, build_id: &[u8], path: &Path) -> Result<bool, Box
     let directory = path.parent().expect("the path is in the cache");
     let top = directory.parent().expect("so is its directory");
     let file = fs::create_dir_all(top).and_then(|()| NamedTempFile::new_in(top));
-    let file =
+    let mut file =
         file.map_err(|error| format!("cannot write to {}: {error}; set DEBUGINFOD_CACHE_PATH", top.display()))?;
-    match request.download(&file, limit("DEBUGINFOD_MAXSIZE", DEFAULT_MAX_BYTES))? {
+    match request.download(&mut file, limit("DEBUGINFOD_MAXSIZE").unwrap_or(DEFAULT_MAX_BYTES))? {
         200 if is_for(file.path(), build_id) => {
             fs::create_dir_all(directory)?;
             file.persist(path)?;
@@ -81,6 +85,10 @@ fn cache() -> Option<PathBuf> {
     })
 }
 
-fn limit(variable: &str, default: u64) -> u64 {
-    env::var(variable).ok().and_then(|value| value.parse::<u32>().ok()).filter(|&n| n > 0).map_or(default, u64::from)
+fn limit(variable: &str) -> Option<u64> {
+    env::var(variable).ok()?.parse().ok().filter(|&limit| limit > 0)
+}
+
+fn seconds(variable: &str) -> Option<Duration> {
+    limit(variable).map(|seconds| Duration::from_secs(seconds.min(u32::MAX.into())))
 }

@@ -1,4 +1,7 @@
-"""An HTTPS server on loopback. It prints its port, and notes each request in `received` or `refused`."""
+"""An HTTPS server on loopback, for the clients that `clients.pem` vouches for.
+
+It prints its port, and notes each request in `received` or `refused`.
+"""
 
 import ssl
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -20,6 +23,8 @@ class Server(HTTPServer):
     def get_request(self) -> tuple[ssl.SSLSocket, Any]:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain("certificate.pem", "key.pem")
+        context.load_verify_locations("clients.pem")
+        context.verify_mode = ssl.CERT_REQUIRED
         connection, address = self.socket.accept()
         try:
             return context.wrap_socket(connection, server_side=True), address

@@ -20,8 +20,10 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     if let Ok(port) = text.strip_prefix(':').or(text.strip_prefix("localhost:")).unwrap_or(text).parse() {
         return Ok((Ipv4Addr::LOCALHOST, port).into());
     }
-    let address = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
-    address.ok_or_else(|| "expected PORT or HOST:PORT, such as 9464 or 0.0.0.0:9464".to_owned())
+    // The resolver would be sent a URL's password as part of a name.
+    let address =
+        Some(text).filter(|text| !text.contains(['@', '/'])).and_then(|text| text.to_socket_addrs().ok()?.next());
+    address.ok_or_else(|| "expected PORT or HOST:PORT, such as 9464, 0.0.0.0:9464 or [::1]:9464".to_owned())
 }
 
 /// Answers until the process ends.

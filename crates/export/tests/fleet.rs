@@ -70,6 +70,8 @@ fn the_server_is_on_loopback_unless_told_and_serves_past_an_idle_client() {
         assert_eq!(parse_address(text).unwrap().to_string(), "127.0.0.1:9464");
     }
     assert!(parse_address("0.0.0.0:1").unwrap().ip().is_unspecified() && parse_address("70000").is_err());
+    assert_eq!(parse_address("[::1]:9464").unwrap().to_string(), "[::1]:9464");
+    assert!(parse_address("me@127.0.0.1:1").is_err() && parse_address("::1").is_err());
     let server = Server::start(parse_address("0").unwrap()).unwrap();
     server.publish(report([leak("f", 42)]));
     let _idle = TcpStream::connect(server.address()).unwrap();
@@ -95,7 +97,15 @@ fn the_standard_variables_configure_the_exporter() {
     }
     let full =
         config(&format!("{base} EXPORTER_OTLP_HEADERS=key=a%20b=,x=1 EXPORTER_OTLP_TIMEOUT=250")).unwrap().unwrap();
-    assert_eq!((full.request.headers[0].1.as_str(), full.request.timeout.as_millis()), ("a b=", 250));
+    assert_eq!((full.request.headers[0].1.as_str(), full.request.timeout.unwrap().as_millis()), ("a b=", 250));
+    for address in ["ftp://a", "http://me:secret/x@a", "http://me:secret@::1:80", "http://a:65536", "http://", "a:1"] {
+        assert!(
+            !config(&format!("EXPORTER_OTLP_LOGS_ENDPOINT={address}")).unwrap_err().contains("secret"),
+            "{address}"
+        );
+    }
+    let secretive = config("EXPORTER_OTLP_LOGS_ENDPOINT=https://me:secret@[::1]:1?key=secret").unwrap().unwrap();
+    assert_eq!(secretive.request.origin(), "https://[::1]:1");
     for bad in ["PROTOCOL=grpc", "HEADERS=secret", "HEADERS=a=secret%0d%0aHost:b", "TIMEOUT=5s"] {
         assert!(!config(&format!("{base} EXPORTER_OTLP_{bad}")).unwrap_err().contains("secret"), "{bad}");
     }

@@ -1,12 +1,12 @@
 //! Services under Prometheus, pprof and an OTLP collector, all on loopback.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::server::{read_request, send_head};
 use super::{Daemon, assert_has, free_port, get, published_crate, script, succeed};
 use crate::harness::{Program, Running, eventually, have, source_path};
 
@@ -93,16 +93,10 @@ fn otlp_logs_decode_with_the_official_definitions() {
         .env("OTEL_SERVICE_NAME", "checkout")
         .spawn();
     collector.set_nonblocking(true).unwrap();
-    let mut stream = BufReader::new(eventually("the exporter connects", || collector.accept().ok()).0);
-    let head: Vec<String> = stream.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-    assert_has(
-        &head.join("\n"),
-        &["POST /v1/logs ", "x-team: heap people", "application/x-protobuf", "Encoding: gzip"],
-    );
-    let length = head.iter().find_map(|line| line.strip_prefix("Content-Length: ")).unwrap();
-    let mut body = vec![0; length.parse().unwrap()];
-    stream.read_exact(&mut body).unwrap();
-    stream.get_mut().write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").unwrap();
+    let (mut stream, _) = eventually("the exporter connects", || collector.accept().ok());
+    let (head, body) = read_request(&stream);
+    assert_has(&head, &["POST /v1/logs ", "x-team: heap people", "application/x-protobuf", "Encoding: gzip"]);
+    send_head(&mut stream, "200 OK", 0);
     running.finish().assert_code(0);
 
     let decode = script(
@@ -135,28 +129,6 @@ fn a_dead_or_silent_collector_costs_only_a_warning() {
         outcome.assert_says("did not confirm 1 of our records");
         assert_eq!(outcome.report().findings.len(), 1);
     }
-}
-
-#[test]
-fn otlp_over_https_needs_a_trusted_certificate() {
-    if !have("curl") || !have("openssl") {
-        return;
-    }
-    let text = r#"
-        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out certificate.pem \
-            -subj /CN=collector -addext subjectAltName=IP:127.0.0.1 2> /dev/null
-        coproc python3 $COLLECTOR
-        read -r port <&"${COPROC[0]}"
-        trap "kill $COPROC_PID" EXIT
-        export OTEL_EXPORTER_OTLP_ENDPOINT=https://127.0.0.1:$port OTEL_EXPORTER_OTLP_HEADERS='x-team=a%22b' no_proxy=127.0.0.1
-        # The program outlives its finding until the collector has had its say.
-        await() { heapwarden run -q -- sh -c "$SHOP twice; for _ in $(seq -s " " 600); do [ -s $1 ] && break; sleep 0.1; done"; cat $1; }
-        await refused
-        test ! -e received
-        OTEL_EXPORTER_OTLP_CERTIFICATE=certificate.pem await received"#;
-    let outcome = succeed(script(text).env("COLLECTOR", source_path("reports/tls_collector.py")));
-    assert_has(&outcome.stdout, &["/v1/logs a\"b", "double-free: "]);
-    outcome.assert_says("did not confirm");
 }
 
 #[test]

@@ -4,8 +4,10 @@ mod baselines;
 mod fleet;
 mod formats;
 mod help;
+mod otlp;
 mod recipes;
 mod sarif;
+mod server;
 mod stripped;
 mod suppressions;
 
@@ -22,7 +24,8 @@ fn script(text: &str) -> Session {
     let mut session = Session::shell(&format!("set -euo pipefail\n{text}"));
     // The user's own servers are none of a test's business.
     for (name, _) in env::vars_os() {
-        if ["OTEL_", "DEBUGINFOD_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
+        let upper = name.to_string_lossy().to_uppercase();
+        if upper.ends_with("_PROXY") || ["OTEL_", "DEBUGINFOD_"].iter().any(|prefix| upper.starts_with(prefix)) {
             session.command.env_remove(name);
         }
     }
@@ -88,7 +91,7 @@ impl Daemon {
     fn start(directory: &Path, command: &str) -> Self {
         let mut words = command.split_whitespace();
         let mut command = Command::new(words.next().unwrap());
-        command.args(words).current_dir(directory).env_remove("DEBUGINFOD_URLS");
+        command.args(words).current_dir(directory);
         Self(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
     }
 }

@@ -1,8 +1,11 @@
 //! The standard `OTEL_` variables.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::http::Request;
+use percent_encoding::percent_decode_str;
+
+use crate::http::{Certificates, Request, Url};
 
 const DEFAULT_ENDPOINT: &str = "http://localhost:4318";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -38,9 +41,7 @@ impl Config {
             let base = get("OTEL_EXPORTER_OTLP_ENDPOINT");
             format!("{}/v1/logs", base.as_deref().unwrap_or(DEFAULT_ENDPOINT).trim_end_matches('/'))
         });
-        if !url.starts_with("http://") && !url.starts_with("https://") {
-            return Err("the OTLP endpoint must start with http:// or https://".to_owned());
-        }
+        Url::parse(&url).map_err(|cause| format!("for the OTLP endpoint, {cause}"))?;
         let timeout = match setting("TIMEOUT").map(|text| text.parse::<u32>()) {
             Some(Ok(0)) | None => DEFAULT_TIMEOUT,
             Some(Ok(milliseconds)) => Duration::from_millis(milliseconds.into()),
@@ -49,15 +50,18 @@ impl Config {
         let gzip = setting("COMPRESSION").is_some_and(|method| method.eq_ignore_ascii_case("gzip"));
         let mut headers = pairs("OTEL_EXPORTER_OTLP_HEADERS", setting("HEADERS"))?;
         headers.push(("Content-Type".into(), "application/x-protobuf".into()));
-        headers.push(("User-Agent".into(), format!("heapwarden/{}", crate::VERSION)));
         headers.extend(gzip.then(|| ("Content-Encoding".into(), "gzip".into())));
-        let certificates = [("cacert", "CERTIFICATE"), ("cert", "CLIENT_CERTIFICATE"), ("key", "CLIENT_KEY")];
-        let tls_options =
-            certificates.into_iter().filter_map(|(option, name)| Some((option, setting(name)?))).collect();
+        let file = |name| setting(name).map(PathBuf::from);
+        let certificates = Certificates {
+            authorities: file("CERTIFICATE"),
+            client: file("CLIENT_CERTIFICATE"),
+            client_key: file("CLIENT_KEY"),
+        };
+        let request = Request { url, headers, timeout: Some(timeout), stall_timeout: None, certificates };
 
         let mut resource = pairs("OTEL_RESOURCE_ATTRIBUTES", get("OTEL_RESOURCE_ATTRIBUTES"))?;
         resource.extend(get("OTEL_SERVICE_NAME").map(|name| ("service.name".to_owned(), name)));
-        Ok(Some(Self { request: Request { url, headers, timeout, tls_options }, gzip, resource }))
+        Ok(Some(Self { request, gzip, resource }))
     }
 }
 
@@ -65,7 +69,7 @@ impl Config {
 fn pairs(variable: &str, list: Option<String>) -> Result<Vec<(String, String)>, String> {
     let pair = |item: &str| {
         let (key, value) = item.split_once('=')?;
-        let pair = (key.trim().to_owned(), percent_decode(value.trim()));
+        let pair = (key.trim().to_owned(), percent_decode_str(value.trim()).decode_utf8_lossy().into_owned());
         (!pair.0.is_empty() && !pair.0.contains(char::is_control) && !pair.1.contains(char::is_control)).then_some(pair)
     };
     let list = list.unwrap_or_default();
@@ -73,16 +77,4 @@ fn pairs(variable: &str, list: Option<String>) -> Result<Vec<(String, String)>, 
     pairs.ok_or_else(|| {
         format!("{variable} must be a list of key=value, separated by commas, without control characters")
     })
-}
-
-fn percent_decode(text: &str) -> String {
-    let mut pieces = text.split('%');
-    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
-    for piece in pieces {
-        match piece.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
-            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
-            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
-        }
-    }
-    String::from_utf8_lossy(&bytes).into_owned()
 }
