@@ -2,6 +2,7 @@
 
 mod comparing;
 mod files;
+mod floats;
 mod merging;
 mod text;
 
