@@ -66,8 +66,7 @@ fn fingerprints(findings: &[Finding]) -> Vec<String> {
 
 /// GitHub refuses a whole file for one result that is in no file, so the last resort is the program itself.
 fn place(finding: &Finding, report: &Report) -> Frame {
-    let of_each_stack =
-        finding.stacks.named().into_iter().filter_map(|(_, frames)| frames.get(Frame::first_of_user(frames)?));
+    let of_each_stack = finding.stacks.named().filter_map(|(_, frames)| frames.get(Frame::first_of_user(frames)?));
     let placed = finding.stacks.culprit().into_iter().chain(of_each_stack).find(|frame| path_of(frame).is_some());
     placed.cloned().unwrap_or_else(|| {
         let program = report.command.first().filter(|program| !normalise(program).is_empty());

@@ -153,6 +153,8 @@ impl Watcher {
     }
 
     pub fn detaching(&mut self) {
+        // A daemon may end before our copy has run and told its pid. Until then init's stands in, which never ends.
+        self.shared.segment.header.detached_monitor.store(1, Release);
         self.hooks.iter_mut().for_each(|hook| hook.detaching());
     }
 
