@@ -28,3 +28,12 @@ groups:
         annotations:
           summary: "heapwarden watches no process on {{ $labels.instance }}"
           description: "Run `heapwarden doctor PROGRAM` there for the reason."
+
+      - alert: HeapResultsLost
+        expr: heapwarden_gaps{effect="lost"} > 0 or heapwarden_gaps{cause=~"scan-.*"} > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "heapwarden misses results on {{ $labels.instance }}: {{ $labels.cause }}"
+          description: "Run `heapwarden leaks PID` there for the details."

@@ -2,8 +2,8 @@
 
 use clap::ValueEnum;
 use heapwarden_monitor::{Hook, Library, Result, Status};
-use heapwarden_report::units::counted;
-use heapwarden_report::{Finding, Kind, Loss, Report};
+use heapwarden_protocol::INJECTION_STATISTICS;
+use heapwarden_report::{Finding, Gap, Kind, Report};
 
 use crate::flags::LaunchFlags;
 use crate::quantities;
@@ -70,10 +70,11 @@ pub fn execute(args: Args) -> Result<Status> {
     options.extend(args.inject.map(|bug| format!("inject={}", name(bug))));
     if args.translate_only {
         options.push("tool=none".into());
-        settings.notes.push("--translate-only: no access was checked".into());
     }
     settings.hooks.insert(0, Box::new(SpeculatedConversions));
-    settings.hooks.push(Box::new(Explanations { inject: args.inject }));
+    let chosen = [(Gap::TranslateOnly, args.translate_only), (Gap::UninitOff, args.uninit == Uninit::Off)];
+    let gaps = chosen.into_iter().filter_map(|(gap, chosen)| chosen.then_some(gap)).collect();
+    settings.hooks.push(Box::new(Explanations { gaps, inject: args.inject }));
     heapwarden_monitor::run(launch, settings)
 }
 
@@ -94,64 +95,28 @@ impl Hook for SpeculatedConversions {
     }
 }
 
-/// Puts the library's counters into words.
+/// Adds what the flags turned off, and what came of `--inject`.
 struct Explanations {
+    gaps: Vec<Gap>,
     inject: Option<Inject>,
 }
 
-/// Counters of processes whose accesses went unchecked, so that the run cannot be called clean.
-const LOSSES: [(&str, &str); 2] = [
-    ("not_translated", "processes whose accesses were not checked: that needs BMI2, /proc and no `ulimit -v`"),
-    ("lost_track", "processes that ran partly unchecked: they used gs, a far jump or a thread without TLS"),
-];
-
-/// Counters of processes in which uninitialised values were tracked less than usual.
-const GAPS: [(&str, &str); 3] = [
-    ("asynchronous_io", "set up io_uring or AIO, after which uninitialised values were not tracked"),
-    (
-        "stacks_in_heap",
-        "kept a stack in a heap block, after which uninitialised bytes were not followed into other blocks",
-    ),
-    ("too_many_states", "had too many patterns of uninitialised bytes to follow them all"),
-];
-
 impl Hook for Explanations {
     fn finish(&mut self, report: &mut Report) {
-        let counter = |name: &str| report.check.as_ref().and_then(|check| check.get(name)?.as_u64()).unwrap_or(0);
-        let gaps = GAPS.iter().filter(|(name, _)| counter(name) > 0);
-        let mut notes: Vec<_> =
-            gaps.map(|(name, meaning)| format!("{} {meaning}", counted(counter(name), "process"))).collect();
-        let losses = LOSSES.iter().filter(|(name, _)| counter(name) > 0);
-        let losses: Vec<_> = losses
-            .map(|&(name, what)| Loss { what: what.into(), count: Some(counter(name)), ..Loss::default() })
-            .collect();
-        if let count @ 1.. = counter("unmodelled_system_calls") {
-            let names = report.check.iter().filter_map(|check| check.as_object()).flat_map(|check| check.keys());
-            let numbers = names.filter_map(|name| name.strip_prefix("unmodelled_call_")?.parse::<i64>().ok());
-            let name = |number| if number == libc::SYS_ioctl { "ioctl".into() } else { format!("number {number}") };
-            let (calls, which) = (counted(count, "system call"), numbers.map(name).collect::<Vec<String>>().join(", "));
-            notes.push(format!("no model for {calls} ({which}): their buffers were not checked, and count as written"));
-        }
-        if let count @ 1.. = counter("ignored_client_requests") {
-            notes.push(format!(
-                "{} of kinds that are not supported had no effect",
-                counted(count, "Valgrind client request")
-            ));
-        }
+        self.gaps.iter().for_each(|&gap| report.add_gap(gap));
         if let Some(bug) = self.inject {
-            let [injected, reached, detected] = ["injected", "reached", "detected"].map(counter);
+            let figure = |name: &str| report.check.as_ref().and_then(|check| check.get(name)?.as_u64()).unwrap_or(0);
+            let [injected, reached, detected] = INJECTION_STATISTICS.map(figure);
             let missed = match bug {
                 Inject::SkipInit => "were loaded, but decided nothing while they were tracked",
                 _ => "were changed by a write that is not checked",
             };
-            notes.push(format!(
+            report.notes.push(format!(
                 "{}: {injected} injected, {reached} reached, {detected} detected; {} were never touched, {} {missed}",
                 name(bug),
                 injected.saturating_sub(reached),
                 reached.saturating_sub(detected),
             ));
         }
-        report.notes.extend(notes);
-        report.losses.extend(losses);
     }
 }

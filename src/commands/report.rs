@@ -38,6 +38,6 @@ pub fn execute(args: Args) -> Result<Status> {
     args.output.write(&report)?;
     filter.write_suppressions(&report)?;
     let found = report.findings.iter().any(|finding| args.fail_on_stale || finding.kind != Kind::Stale);
-    let missed = report.coverage().unwatched > 0 || !report.losses.is_empty();
+    let missed = report.coverage().unwatched > 0 || report.has_failing_gap();
     Ok(Status::Code(args.error_exitcode.filter(|_| found || missed).unwrap_or(0)))
 }

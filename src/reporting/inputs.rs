@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use heapwarden_monitor::{Error, Result};
-use heapwarden_report::{Loss, Merger, Report, stable_hash};
+use heapwarden_report::{Gap, GapRecord, Merger, Report, stable_hash};
 
 use super::symbolise::Symboliser;
 use super::tell;
@@ -87,8 +87,9 @@ impl Loader {
                 return Err(Error::new(format!("{error} (--keep-going skips such files)")));
             }
             tell("warning", &error.to_string());
-            let loss = Loss { what: "some reports could not be read".into(), count: Some(1), ..Loss::default() };
-            Ok(Report { losses: vec![loss], ..Report::default() })
+            let mut report = Report::default();
+            report.add_gap(GapRecord::counted(Gap::UnreadableReport, 1));
+            Ok(report)
         })
     }
 

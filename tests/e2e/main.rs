@@ -7,6 +7,7 @@ mod check;
 mod command_line;
 mod env;
 mod findings;
+mod gaps;
 mod guards;
 mod harness;
 mod invisibility;

@@ -175,8 +175,9 @@ pub fn detected(address: u64) -> Option<(&'static str, Option<u64>)> {
 pub fn send_totals() {
     faults().filter(|fault| fault.is_active()).for_each(Fault::end);
     let having = |bits: u8| faults().filter(|fault| fault.state.load(Relaxed) & bits == bits).count() as u64;
-    [("injected", 0), ("reached", REACHED), ("detected", DETECTED)]
+    heapwarden_protocol::INJECTION_STATISTICS
         .into_iter()
+        .zip([0, REACHED, DETECTED])
         .for_each(|(name, bits)| report::count(name, having(bits)));
 }
 

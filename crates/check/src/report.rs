@@ -1,8 +1,9 @@
 //! Findings and figures, on their way to the runtime.
 
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use heapwarden_protocol::{Access, ErrorKind, Message};
+pub use heapwarden_protocol::Gap;
+use heapwarden_protocol::{Access, ErrorKind, Message, Note};
 use heapwarden_runtime::checker::{self, Origin};
 use heapwarden_translator::Registers;
 use heapwarden_translator::asm::{RBP, RSP};
@@ -73,43 +74,58 @@ pub fn count(name: &str, value: u64) {
     }
 }
 
-/// A reason why a process is checked less than usual. The command explains each by its name.
-#[derive(Clone, Copy)]
-pub enum Gap {
-    NotStarted,
-    LostTrack,
-    AsynchronousIo,
-    StackInHeap,
-    TooManyStates,
-}
-
-const GAP_NAMES: [&str; 5] = ["not_translated", "lost_track", "asynchronous_io", "stacks_in_heap", "too_many_states"];
-static GAPS_NOTED: [AtomicBool; GAP_NAMES.len()] = [const { AtomicBool::new(false) }; GAP_NAMES.len()];
+/// The report's statistics count the processes with each of these gaps.
+const GAP_STATISTICS: [(Gap, &str); 5] = [
+    (Gap::NotTranslated, "not_translated"),
+    (Gap::LostTrack, "lost_track"),
+    (Gap::AsynchronousIo, "asynchronous_io"),
+    (Gap::StackInHeap, "stacks_in_heap"),
+    (Gap::TooManyStates, "too_many_states"),
+];
 
 pub fn note_once(gap: Gap) {
-    if !GAPS_NOTED[gap as usize].swap(true, Relaxed) {
-        count(GAP_NAMES[gap as usize], 1);
+    if checker::note_gap(gap) {
+        GAP_STATISTICS.iter().filter(|(counted, _)| *counted == gap).for_each(|(_, name)| count(name, 1));
     }
 }
 
-/// Something that may happen often.
-pub struct Counter(&'static str, AtomicU64);
+/// Something that may happen often, and how to send a number of occurrences.
+pub struct Counter(fn(u64), AtomicU64);
 
-pub static UNMODELLED_CALLS: Counter = Counter("unmodelled_system_calls", AtomicU64::new(0));
-pub static IGNORED_REQUESTS: Counter = Counter("ignored_client_requests", AtomicU64::new(0));
+pub static UNMODELLED_CALLS: Counter = Counter(send_unmodelled_calls, AtomicU64::new(0));
+pub static IGNORED_REQUESTS: Counter = Counter(send_ignored_requests, AtomicU64::new(0));
+
+fn send_unmodelled_calls(calls: u64) {
+    checker::send(&Message::Note { note: Note::UnmodelledCalls { count: calls, number: None } });
+    count("unmodelled_system_calls", calls);
+}
+
+pub fn name_unmodelled_call(number: u64) {
+    checker::send(&Message::Note { note: Note::UnmodelledCalls { count: 0, number: Some(number) } });
+    let mut name = *b"unmodelled_call_000";
+    name.iter_mut().rev().zip([1, 10, 100]).for_each(|(digit, place)| *digit += (number / place % 10) as u8);
+    count(str::from_utf8(&name).unwrap_or_default(), 1);
+}
+
+fn send_ignored_requests(requests: u64) {
+    note_once(Gap::IgnoredRequests);
+    count("ignored_client_requests", requests);
+}
 
 impl Counter {
     /// The first is sent at once, in case the process never exits in good order.
     pub fn add_one(&self) {
         if self.1.fetch_add(1, Relaxed) == 0 {
-            count(self.0, 1);
+            self.0(1);
         }
     }
 }
 
 pub fn send_totals() {
-    for Counter(name, value) in [&UNMODELLED_CALLS, &IGNORED_REQUESTS] {
-        count(name, value.swap(0, Relaxed).saturating_sub(1));
+    for Counter(send, value) in [&UNMODELLED_CALLS, &IGNORED_REQUESTS] {
+        if let rest @ 1.. = value.swap(0, Relaxed).saturating_sub(1) {
+            send(rest);
+        }
     }
 }
 

@@ -31,7 +31,7 @@ pub extern "C" fn start() {
     }
     if sys::reserve(OWN_MEMORY.start, OWN_MEMORY.end - OWN_MEMORY.start, false).is_none() {
         heapwarden_runtime::checker::start(&Hooks::QUIET);
-        return report::note_once(Gap::NotStarted);
+        return report::note_once(Gap::NotTranslated);
     }
     // A core dump would spend minutes on the empty pages.
     // SAFETY: MADV_DONTDUMP leaves the contents alone.
@@ -48,7 +48,7 @@ pub extern "C" fn start() {
     match unsafe { translator::install(tool, shadow::BASE) } {
         // SAFETY: just installed.
         Ok(()) => unsafe { translator::enter() },
-        Err(_) => report::note_once(Gap::NotStarted),
+        Err(_) => report::note_once(Gap::NotTranslated),
     }
 }
 

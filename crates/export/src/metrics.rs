@@ -51,12 +51,15 @@ impl Metrics {
             family("leaked_bytes", "Unreachable heap memory.", only(total(&Kind::Leak, |finding| finding.bytes)));
             family("leaked_blocks", "Unreachable heap blocks.", only(total(&Kind::Leak, |finding| finding.count)));
         }
-        family("stale_bytes", "Reachable but unused memory.", only(total(&Kind::Stale, |finding| finding.bytes)));
-        family("stale_blocks", "Reachable but unused blocks.", only(total(&Kind::Stale, |finding| finding.count)));
+        if report.looked_for_stale() || total(&Kind::Stale, |finding| finding.count) > 0 {
+            family("stale_bytes", "Reachable but unused memory.", only(total(&Kind::Stale, |finding| finding.bytes)));
+            family("stale_blocks", "Reachable but unused blocks.", only(total(&Kind::Stale, |finding| finding.count)));
+        }
         family("site_bytes", "Leaked or stale memory of the largest sites.", self.site_series(report));
         let suppressed = sum(report.suppressed.iter().map(|rule| rule.findings).chain([report.known]));
         family("suppressed_findings", "Findings hidden by suppressions or a baseline.", only(suppressed));
         family("losses", "Ways in which results were lost.", only(report.losses.len() as u64));
+        family("gaps", "What was not watched, by cause.", gap_series(report));
         let taken = report.ended.map(|seconds| (String::new(), seconds));
         family("snapshot_timestamp_seconds", "When these figures were taken.", taken.into_iter().collect());
         out
@@ -85,6 +88,18 @@ impl Metrics {
         let other = |(kind, bytes)| series(&[("kind", kind), ("fingerprint", "other"), ("function", "other")], bytes);
         named.into_iter().chain(others.into_iter().map(other)).collect()
     }
+}
+
+fn gap_series(report: &Report) -> Vec<Series> {
+    let mut counts = BTreeMap::<_, u64>::new();
+    for gap in report.gap_list() {
+        let total = counts.entry((gap.effect, gap.cause)).or_default();
+        *total = total.saturating_add(gap.count.unwrap_or(1));
+    }
+    counts
+        .iter()
+        .map(|((effect, cause), &count)| series(&[("cause", cause), ("effect", effect.name())], count))
+        .collect()
 }
 
 fn series(labels: &[(&str, &str)], value: u64) -> Series {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{env, process};
 
-use heapwarden_protocol::{OPTIONS_VARIABLE, OnError, SESSION_VARIABLE};
+use heapwarden_protocol::{Gap, OPTIONS_VARIABLE, OnError, SESSION_VARIABLE};
 use heapwarden_report::Kind;
 
 use crate::launch::{self, Side, Supervisor};
@@ -60,9 +60,8 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
     let spare = needs_spare.then(|| spare_file(pid)).flatten();
     report.notes.extend(others_remain.then(|| note_on_survivors(spare.as_ref().or(watcher.file.as_ref()))));
     let found = report.findings.iter().any(|finding| fail_on_stale || finding.kind != Kind::Stale);
-    let missed = !report.losses.is_empty()
-        || report.processes.iter().any(|process| process.pid == pid && !process.watched)
-        || error_exit_code.is_some() && watcher.collector.was_blind();
+    let missed = report.processes.iter().any(|process| process.pid == pid && !process.watched)
+        || error_exit_code.is_some() && report.has_failing_gap();
 
     watcher.conclude(&report);
     launch::become_interruptible();
@@ -85,7 +84,7 @@ fn watch_first_process(watcher: &mut Watcher, supervisor: Supervisor) -> Status 
         }
     };
     if catch_unwind(AssertUnwindSafe(watch)).is_err() {
-        watcher.collector.lose("the monitor failed while the program ran");
+        watcher.collector.lose(Gap::MonitorFailed);
     }
     let status = supervisor.wait();
     watcher.collector.first_ended(status.into());

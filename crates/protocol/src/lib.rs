@@ -8,6 +8,7 @@
 //! every reader here checks what it reads.
 #![cfg_attr(not(test), no_std)]
 
+mod gap;
 mod message;
 mod options;
 mod request;
@@ -15,6 +16,7 @@ mod ring;
 mod segment;
 mod wire;
 
+pub use gap::Gap;
 pub use message::*;
 pub use options::{Features, GuardMode, OnError, Options};
 pub use request::Request;

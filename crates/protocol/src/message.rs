@@ -1,8 +1,11 @@
 //! Everything that a watched process can tell the monitor.
 
+use crate::Gap;
 use crate::wire::{Wire, Writer, wire_enum, wire_struct};
 
 pub const MAX_FRAMES: usize = 64;
+/// The [`Message::Statistic`]s of `--inject`: how many bugs were planted, how many of them met, and how many found.
+pub const INJECTION_STATISTICS: [&str; 3] = ["injected", "reached", "detected"];
 
 /// [`Frame`]s, innermost first, without the runtime's own. Empty when unknown.
 pub type Stack<'a> = &'a [u64];
@@ -215,15 +218,13 @@ wire_enum! {
     pub enum Note {
         /// Another module's `malloc` comes before ours: not watched. `address` is a [`Frame`] for it.
         OwnAllocator { address: u64 },
-        /// The program replaces `operator new` or `operator delete`, so mismatched frees are not checked.
-        OwnOperators,
+        /// Sent once by a process that has this gap.
+        Gap { gap: Gap },
+        /// More system calls that `check` has no model for, and the number of one, the first time that it is made.
+        UnmodelledCalls { count: u64, number: Option<u64> },
         /// `--guard all` went over to sampling with this many blocks guarded.
         GuardBudgetSpent { blocks: u64 },
         GuardMappingsSpent { blocks: u64 },
-        /// New call stacks are no longer recorded.
-        TooManySites,
-        /// Distinct errors past the number of counters are counted in the last counter and not described.
-        TooManyErrors,
         /// A kernel feature turned out to be missing. `features` holds [`Features`](crate::Features) bits.
         Unavailable { features: u32 },
         /// A kernel feature was used for the first time.
@@ -279,7 +280,7 @@ wire_enum! {
         ScanEnded { outcome: ScanOutcome, live: Amount },
         /// The process is about to end in an orderly way. Without this or a fatal error, it was killed or exec'd.
         Exiting,
-        /// A named figure from `check` or `model`.
+        /// A named figure from `check` or `model`, for the reader. It never stands for a [`Gap`].
         Statistic { name: &'a [u8], value: u64 },
         /// Follows a non-fatal `Error` under `--halt` or `--pause`. The process stops unless [`Slot::answer`](crate::Slot::answer)
         /// says no, as it does for a suppressed error.

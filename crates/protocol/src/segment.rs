@@ -71,6 +71,8 @@ pub struct Slot {
     pub finished: AtomicU32,
     /// Messages dropped because the ring stayed full.
     pub lost: AtomicU32,
+    /// Children that could not claim a slot, as they were forked while the runtime held a lock.
+    pub abandoned: AtomicU32,
     /// A futex: `ticket << 1 | yes`, the monitor's answer to [`AskGuard`](crate::Message::AskGuard).
     pub answer: AtomicU32,
     /// A futex. A process whose end may get the monitor killed sets it to [`Slot::REPORT_WANTED`] after its last
@@ -115,7 +117,7 @@ impl<'a> Segment<'a> {
     /// Empties a slot and offers it again.
     pub fn free(&self, index: usize) {
         let slot = &self.slots[index];
-        for word in [&slot.finished, &slot.lost, &slot.answer, &slot.reported, &slot.holder_count] {
+        for word in [&slot.finished, &slot.lost, &slot.abandoned, &slot.answer, &slot.reported, &slot.holder_count] {
             word.store(0, Relaxed);
         }
         slot.ring.reset();

@@ -1,9 +1,8 @@
 //! What a report can vouch for. Silence from a process that we did not watch is not a clean result.
 
-use std::collections::BTreeMap;
-
+use crate::gaps::UNKNOWN_CAUSE;
 use crate::units::{bytes, counted, number, shell_word};
-use crate::{Kind, Process, Report};
+use crate::{Effect, Gap, Kind, Process, Report};
 
 /// How many processes were, and were not, looked at.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,16 +12,6 @@ pub struct Coverage {
     pub scanned: u64,
     /// Watched, but a leak scan that was due did not run.
     pub unscanned: u64,
-}
-
-impl Process {
-    /// What we missed of this process, if anything.
-    pub(crate) fn gap(&self) -> Option<(&'static str, &str)> {
-        if !self.watched {
-            return Some(("was not watched", self.reason.as_deref().unwrap_or("the reason is unknown")));
-        }
-        self.no_scan_reason.as_deref().filter(|_| !self.leak_scan).map(|why| ("was not scanned for leaks", why))
-    }
 }
 
 impl Report {
@@ -40,34 +29,33 @@ impl Report {
         }
     }
 
-    /// Whether the absence of a finding means anything: every process watched and scanned, and nothing lost.
+    /// Whether every process was watched and scanned, and nothing was lost. A check may still have been weakened.
     pub fn fully_watched(&self) -> bool {
-        self.coverage().watched > 0 && !self.has_gaps()
+        let coverage = self.coverage();
+        let spared = self.gap_list().iter().all(|gap| matches!(gap.effect, Effect::Weakened | Effect::Limited));
+        coverage.watched > 0 && coverage.unwatched == 0 && coverage.unscanned == 0 && spared
     }
 
-    /// Whether the report itself records something that was not watched, not scanned or lost.
+    /// Whether the report itself records something that keeps it from being called clean.
     pub fn has_gaps(&self) -> bool {
         let coverage = self.coverage();
-        coverage.unwatched > 0 || coverage.unscanned > 0 || !self.losses.is_empty()
+        coverage.unwatched > 0 || coverage.unscanned > 0 || !self.gaps().is_empty()
     }
 
-    /// A sentence for each thing that we did not see. Processes with the same story share one.
-    pub fn gaps(&self) -> Vec<String> {
-        let mut stories = BTreeMap::<_, Vec<u32>>::new();
-        for process in &self.processes {
-            if let Some(gap) = process.gap() {
-                stories.entry((process.program.as_deref().unwrap_or("a program"), gap)).or_default().push(process.pid);
-            }
-        }
-        let processes = stories.into_iter().map(|((program, (what, why)), pids)| {
-            let others = if pids.len() > 1 { format!(" and {} more", pids.len() - 1) } else { String::new() };
-            format!("{program} (process {}{others}) {what}: {why}", pids[0])
-        });
-        let losses = self.losses.iter().map(|loss| match loss.count {
-            Some(count) => format!("{} ({})", loss.what, number(count)),
-            None => loss.what.clone(),
-        });
-        processes.chain(losses).collect()
+    /// Whether a gap is one that `--error-exitcode` fails for.
+    pub fn has_failing_gap(&self) -> bool {
+        self.gap_list().iter().any(|gap| gap.fails_run)
+    }
+
+    /// Whether results that were due are missing, which even `-q` states.
+    pub fn lost_results(&self) -> bool {
+        self.gap_list().iter().any(|gap| gap.fails_run && gap.effect != Effect::Unwatched)
+    }
+
+    /// Whether the absence of stale memory means anything.
+    pub fn looked_for_stale(&self) -> bool {
+        let turned_off = self.aging.as_ref().is_some_and(|aging| aging.stale_after_seconds == Some(0.0));
+        self.coverage().scanned > 0 && !turned_off && !self.has_gap(Gap::StaleOff) && !self.has_gap(Gap::NoPageAging)
     }
 
     /// `2 errors, 1 leak (84,000 bytes)`
@@ -102,10 +90,10 @@ impl Report {
     /// What was watched and what was not.
     pub fn scope(&self) -> String {
         let Coverage { watched, unwatched, scanned, unscanned } = self.coverage();
-        if watched == 0 && unwatched == 0 {
-            return "the report does not say what was watched".to_owned();
-        }
         let mut parts = Vec::new();
+        if watched == 0 && unwatched == 0 {
+            parts.push("the report does not say what was watched".to_owned());
+        }
         if watched > 0 {
             let reports = self.merged.as_ref().map(|merged| format!(" in {}", counted(merged.reports, "report")));
             let leaks = if scanned > 0 { " and leaks" } else { "" };
@@ -119,7 +107,20 @@ impl Report {
         }
         parts.extend((unwatched > 0).then(|| format!("{} not watched", counted(unwatched, "process"))));
         parts.extend((unscanned > 0).then(|| format!("{} not scanned for leaks", counted(unscanned, "process"))));
-        parts.extend((!self.losses.is_empty()).then(|| "some results were lost".to_owned()));
+        let (gaps, mut causes) = (self.gap_list(), Vec::new());
+        for gap in &gaps {
+            let phrase = match gap.effect {
+                // Counted above, or no more than a name.
+                Effect::Unwatched | Effect::Unscanned | Effect::Limited => None,
+                Effect::Lost | Effect::Other(_) => Some("some results were lost".to_owned()),
+                Effect::Weakened => Some("some checks stopped".to_owned()),
+            };
+            parts.extend(phrase.filter(|phrase| !parts.contains(phrase)));
+            if gap.cause != UNKNOWN_CAUSE && causes.len() < Gap::ALL.len() && !causes.contains(&gap.cause.as_str()) {
+                causes.push(gap.cause.as_str());
+            }
+        }
+        parts.extend((!causes.is_empty()).then(|| format!("gaps: {}", causes.join(", "))));
         parts.join("; ")
     }
 

@@ -2,12 +2,14 @@
 //!
 //! What is unknown is left out, and fields that this version does not know survive a round trip in `extra`.
 
+mod cause;
 mod compare;
 mod coverage;
 pub mod describe;
 mod finding;
 mod fingerprint;
 mod frame;
+mod gaps;
 mod load;
 mod merge;
 pub mod outline;
@@ -19,10 +21,13 @@ mod stale;
 pub mod text;
 pub mod units;
 
+pub use cause::{Effect, Meaning};
 pub use coverage::Coverage;
 pub use finding::{Access, AccessType, Block, Change, Detection, Estimate, Finding, Kind, LeakShare, Signal};
 pub use fingerprint::stable_hash;
 pub use frame::{Frame, Stacks};
+pub use gaps::GapRecord;
+pub use heapwarden_protocol::Gap;
 pub use load::{LoadError, MAX_REPORT_BYTES, decode_text, read_limited};
 pub use merge::Merger;
 pub use report::{Aging, Exit, Holder, Loss, Merged, Process, Report, Suppressed};

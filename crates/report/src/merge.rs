@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use crate::fingerprint::stable_names;
+use crate::gaps::UNKNOWN_CAUSE;
 use crate::site::Site;
-use crate::{Finding, Holder, Kind, LeakShare, Merged, Report, stable_hash};
+use crate::{Finding, GapRecord, Holder, Kind, LeakShare, Merged, Process, Report, stable_hash};
 
 /// How many hosts, pids, notes or troubled processes are kept as examples.
 const MAX_EXAMPLES: usize = 16;
@@ -12,8 +13,9 @@ const MAX_EXAMPLES: usize = 16;
 /// Add reports one at a time, then call `finish`.
 #[derive(Default)]
 pub struct Merger {
-    /// Everything but the findings and holders.
+    /// Everything but the findings, holders and gaps.
     report: Report,
+    gaps: Vec<GapRecord>,
     totals: Merged,
     findings: Vec<Slot>,
     /// Indices into `findings`.
@@ -68,6 +70,7 @@ impl Merger {
             merged: Some(self.totals),
             ..self.report
         };
+        self.gaps.into_iter().for_each(|gap| report.add_gap(gap));
         report.finish();
         report
     }
@@ -100,7 +103,13 @@ impl Merger {
         absorb(&mut slot.finding, other);
     }
 
-    fn add_context(&mut self, other: Report) {
+    fn add_context(&mut self, mut other: Report) {
+        for gap in other.gap_list() {
+            // Its note is written anew, with the total.
+            let sentence = gap.sentence();
+            other.notes.retain(|note| *note != sentence);
+            gap.add_to(&mut self.gaps);
+        }
         let coverage = other.coverage();
         add(&mut self.totals.reports, other.merged.as_ref().map_or(1, |merged| merged.reports));
         add(&mut self.totals.watched, coverage.watched);
@@ -120,17 +129,11 @@ impl Merger {
         add(&mut all.known, other.known);
         add_examples(&mut all.features, other.features);
         add_examples(&mut all.notes, other.notes);
-        for process in other.processes.into_iter().filter(|process| process.gap().is_some()) {
-            let told = all.processes.iter().any(|kept| kept.program == process.program && kept.gap() == process.gap());
-            if !told && all.processes.len() < MAX_EXAMPLES {
+        for mut process in other.processes.into_iter().filter(|process| process.gap().is_some()) {
+            let story = |of: &Process| (of.program.clone(), of.reason.clone(), of.no_scan_reason.clone());
+            if all.processes.len() < MAX_EXAMPLES && !all.processes.iter().any(|kept| story(kept) == story(&process)) {
+                process.cause.get_or_insert_with(|| UNKNOWN_CAUSE.into());
                 all.processes.push(process);
-            }
-        }
-        for loss in other.losses {
-            if let Some(kept) = all.losses.iter_mut().find(|kept| kept.what == loss.what) {
-                kept.count = kept.count.zip(loss.count).map(|(a, b)| a.saturating_add(b));
-            } else if all.losses.len() < MAX_EXAMPLES {
-                all.losses.push(loss);
             }
         }
         for rule in other.suppressed {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Extra, FORMAT, Finding, Frame, is_default};
+use crate::{Extra, FORMAT, Finding, Frame, GapRecord, is_default};
 
 /// `Report::default()` is an empty report of the current format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -37,6 +37,9 @@ pub struct Report {
     /// The optional kernel features that were used.
     #[serde(default, skip_serializing_if = "is_default")]
     pub features: Vec<String>,
+    /// Written by [`Report::add_gap`] and read by [`Report::gap_list`].
+    #[serde(rename = "gaps", default, skip_serializing_if = "is_default")]
+    pub recorded_gaps: Vec<GapRecord>,
     /// What we failed to see or record. A report with losses is never called clean.
     #[serde(default, skip_serializing_if = "is_default")]
     pub losses: Vec<Loss>,
@@ -83,6 +86,7 @@ impl Default for Report {
             snapshot: false,
             processes: Vec::new(),
             features: Vec::new(),
+            recorded_gaps: Vec::new(),
             losses: Vec::new(),
             notes: Vec::new(),
             findings: Vec::new(),
@@ -128,6 +132,9 @@ pub struct Process {
     /// Why no scan ran although one was due: "it was killed by SIGKILL". Absent when none was due, as after exec.
     #[serde(default, skip_serializing_if = "is_default")]
     pub no_scan_reason: Option<String>,
+    /// The gap that either reason stands for.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cause: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub exit: Option<Exit>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -145,6 +152,9 @@ pub struct Process {
 pub struct Loss {
     /// For example "errors dropped because the message ring was full".
     pub what: String,
+    /// The gap that it stands for.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cause: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub count: Option<u64>,
     #[serde(flatten)]

@@ -11,6 +11,7 @@ use heapwarden_protocol::{Access, Detector, ErrorKind, Message, Options, Stack};
 use heapwarden_unwind::Registers;
 
 use crate::errors::{self, Incident};
+pub use crate::link::note_gap;
 use crate::stacks::walk::{Frames, Memory};
 use crate::stacks::{modules, sites};
 use crate::{HEAP, boot, link};

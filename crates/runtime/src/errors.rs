@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use heapwarden_heap::{Block, Damage, DamageKind, Observer, Span, SpanKind, State};
 use heapwarden_policy::random::mix;
 use heapwarden_protocol::{
-    self as protocol, Access, COUNTERS, Detector, Error, ErrorKind, Message, Note, OnError, Place, Stack,
+    self as protocol, Access, COUNTERS, Detector, Error, ErrorKind, Gap, Message, Note, OnError, Place, Stack,
 };
 use heapwarden_sys::lock::Lock;
 use heapwarden_sys::{PAGE, memory, process, signal, syscall};
@@ -105,7 +105,8 @@ pub fn report(incident: &Incident) {
 /// For a stack that was taken earlier.
 pub fn report_at(incident: &Incident, at: Stack) {
     let allocated = incident.block.map_or(&[][..], |block| sites::frames(HEAP.site_of(&block)));
-    fold(incident.kind, incident.detector, at, allocated, incident.at, |send| {
+    let fatal = incident.fatal_signal != 0;
+    fold(incident.kind, incident.detector, fatal, at, allocated, incident.at, |send| {
         let freed = incident
             .block
             .filter(|block| !block.tag.is_live())
@@ -135,9 +136,11 @@ pub fn report_at(incident: &Incident, at: Stack) {
 }
 
 /// Counts an error. The first time, has it described, and then halts or pauses if the user asked for that.
+/// A `fatal` one is described however many came before it.
 pub fn fold(
     kind: ErrorKind,
     detector: Detector,
+    fatal: bool,
     at: Stack,
     allocated: Stack,
     stopped: Option<Registers>,
@@ -159,23 +162,26 @@ pub fn fold(
         .iter()
         .chain(&[0])
         .chain(allocated)
-        .fold(number(kind) << 8 | detector as u64, |hash, &frame| mix(hash, frame))
+        .fold(u64::from(fatal) << 16 | number(kind) << 8 | detector as u64, |hash, &frame| mix(hash, frame))
         | 1;
     let (counter, first) = SEEN.lock().counter_for(hash);
-    if !first {
+    let is_past_limit = counter == COUNTERS - 1;
+    if is_past_limit && !fatal {
+        link::note_gap(Gap::TooManyErrors);
+        return;
+    }
+    if !first && !is_past_limit {
         slot.repeats[counter].fetch_add(1, Relaxed);
         return;
     }
-    slot.repeats[counter].store(u64::from(counter == COUNTERS - 1), Relaxed);
-    if counter == COUNTERS - 1 {
-        return link::note(Note::TooManyErrors);
+    slot.repeats[counter].store(0, Relaxed);
+    if fatal {
+        link::insist();
     }
-    let mut fatal = false;
     describe(&mut |error| {
         let place = if let Place::Module { address } = error.place { address } else { 0 };
         let stacks = [error.at, error.allocated, error.freed, error.noticed, &[place]];
         link::send_with_stacks(&stacks, &Message::Error { counter: counter as u32, error });
-        fatal = error.fatal_signal != 0;
     });
     match boot::options().on_error {
         OnError::Halt if !fatal && link::ask_stop() => halt(),
@@ -185,7 +191,7 @@ pub fn fold(
 }
 
 impl Seen {
-    /// The last counter takes every error past the limit.
+    /// The last counter stands for every error past the limit.
     fn counter_for(&mut self, hash: u64) -> (usize, bool) {
         let mut index = (hash >> 32) as usize % self.hashes.len();
         while self.hashes[index] != 0 && self.hashes[index] != hash {

@@ -109,7 +109,7 @@ pub fn freed(pool: usize, start: usize, call: &Call) -> bool {
     };
     drop(pools);
     let (at, allocated) = (sites::frames(site), sites::frames(block.map_or(0, |block| block.site)));
-    errors::fold(kind, Detector::RefusedFree, at, allocated, Some(call.caller()), |send| {
+    errors::fold(kind, Detector::RefusedFree, false, at, allocated, Some(call.caller()), |send| {
         send(Error {
             kind,
             detector: Detector::RefusedFree,

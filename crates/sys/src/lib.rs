@@ -5,6 +5,7 @@
 #![cfg_attr(not(test), no_std)]
 
 pub mod area;
+pub mod cgroup;
 pub mod file;
 pub mod lock;
 pub mod maps;

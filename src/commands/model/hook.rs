@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use heapwarden_model::{AccessKind, Bug, BugKind, Site};
 use heapwarden_monitor::{Ended, Hook};
 use heapwarden_protocol::{self as wire, Detector, ErrorKind, Place};
-use heapwarden_report::{Loss, Report};
+use heapwarden_report::{Gap, GapRecord, Report};
 use heapwarden_trace::{CHANNELS, Trace};
 
 use super::process::{Finished, Sites};
@@ -44,10 +44,11 @@ impl ModelHook {
         }
     }
 
-    fn window_loss(&self) -> String {
+    fn window_gap(&self) -> GapRecord {
+        let gap = GapRecord::from(Gap::ModelWindow);
         match self.busiest.first().filter(|process| process.accesses == 0) {
-            Some(_) => "no process made more accesses than --skip leaves out, so none was checked".into(),
-            None => "nothing outside the --skip and --limit window was checked".into(),
+            Some(_) => gap.saying("no process made more accesses than --skip leaves out, so none was checked"),
+            None => gap,
         }
     }
 }
@@ -81,22 +82,15 @@ impl Hook for ModelHook {
         let unfinished = self.trace.channels_in_use() as u64;
         let running = if report.snapshot { unfinished } else { 0 };
         let unmodelled = self.unmodelled + unfinished - running;
-        let lost_track = report.check.take().and_then(|counters| counters["lost_track"].as_u64());
-        let mut lose = |what: String, count| report.losses.push(Loss { what, count, ..Loss::default() });
-        if unmodelled > 0 {
-            lose(format!("processes that were not modelled to their end{reason}"), Some(unmodelled));
-        }
-        if running > 0 {
-            lose("processes that still run; the model's findings come when they end".into(), Some(running));
-        }
-        if lost_track.is_some() {
-            lose("processes that the translator could not follow throughout".into(), lost_track);
-        }
-        if self.dropped_bugs > 0 {
-            lose("errors beyond the distinct ones that the model keeps".into(), Some(self.dropped_bugs));
-        }
+        report.check = None;
+        let mut not_modelled = GapRecord::counted(Gap::NotModelled, unmodelled);
+        not_modelled.what += &reason;
+        let dropped = GapRecord::counted(Gap::TooManyErrors, self.dropped_bugs)
+            .saying("errors beyond the distinct ones that the model keeps");
+        let counted = [not_modelled, GapRecord::counted(Gap::ModelStillRunning, running), dropped];
+        counted.into_iter().filter(|gap| gap.count != Some(0)).for_each(|gap| report.add_gap(gap));
         if self.outside_window {
-            lose(self.window_loss(), None);
+            report.add_gap(self.window_gap());
         }
     }
 

@@ -51,9 +51,7 @@ fn count_unmodelled(number: u64) {
     static NAMED: [AtomicBool; 1000] = [const { AtomicBool::new(false) }; 1000];
     report::UNMODELLED_CALLS.add_one();
     if NAMED.get(number as usize).is_some_and(|named| !named.swap(true, Relaxed)) {
-        let mut name = *b"unmodelled_call_000";
-        name.iter_mut().rev().zip([1, 10, 100]).for_each(|(digit, place)| *digit += (number / place % 10) as u8);
-        report::count(str::from_utf8(&name).unwrap_or_default(), 1);
+        report::name_unmodelled_call(number);
     }
 }
 

@@ -89,7 +89,7 @@ fn header(report: &Report) -> String {
     let figures = [
         ("error", "errors", figure("error", coverage.watched)),
         ("leak", "leaked", figure("leak", coverage.scanned)),
-        ("stale", "stale", figure("stale", report.aging.iter().count() as u64)),
+        ("stale", "stale", figure("stale", u64::from(report.aging.is_some() && report.looked_for_stale()))),
         ("", "processes watched", processes),
     ]
     .map(|(tone, name, value)| format!("<div class=\"{tone}\"><dt>{name}</dt><dd>{value}</dd></div>"));
@@ -155,7 +155,7 @@ fn holders(report: &Report) -> String {
 fn remarks(report: &Report) -> String {
     let fixed = report.fixed.iter().map(|finding| format!("no longer seen: {}", describe::one_line(finding)));
     let suppressed = report.suppressed.iter().map(describe::suppressed);
-    match list("notes", report.notes.iter().cloned().chain(suppressed).chain(fixed)) {
+    match list("notes", report.remarks().into_iter().chain(suppressed).chain(fixed)) {
         notes if notes.is_empty() => notes,
         notes => format!("<section>\n<h2>Notes</h2>\n{notes}</section>\n"),
     }

@@ -1,10 +1,10 @@
 //! Notices programs that were started and never announced themselves.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Instant;
 
-use heapwarden_protocol::Preload;
+use heapwarden_protocol::{Gap, Preload};
 use heapwarden_report::Process;
 use heapwarden_symbols::{Obstacle, inspect};
 
@@ -23,41 +23,29 @@ pub struct Exec {
     pub since: Instant,
 }
 
-/// Why a process was not watched.
-pub struct Unwatched {
-    pub process: Process,
-    /// The cause lies in the program, not in how it was started.
-    pub inherent: bool,
-}
-
 impl Exec {
-    pub fn verdict(&self) -> Unwatched {
+    /// The process, with why it was not watched.
+    pub fn verdict(&self) -> Process {
         let path = find_program(self.path.as_os_str()).unwrap_or_else(|_| self.path.clone());
-        let obstacle = inspect(&path);
-        let reason = match (obstacle, self.preload) {
-            (Some(obstacle), _) => explain(obstacle),
-            (None, Preload::EnvironmentCleared) => "it was started with a cleared environment",
-            (None, Preload::Withheld) => "it cannot read the runtime library, after a change of user or root directory",
-            (None, Preload::Passed) => {
-                "it never announced itself: it ended while loading, or could not reach the shared memory"
-            }
+        let gap = match (inspect(&path), self.preload) {
+            (Some(obstacle), _) => gap_of(obstacle),
+            (None, Preload::EnvironmentCleared) => Gap::EnvironmentCleared,
+            (None, Preload::Withheld) => Gap::LibraryUnreadable,
+            (None, Preload::Passed) => Gap::NeverAnnounced,
         };
-        Unwatched { process: unwatched(self.who.pid, &path, reason.into()), inherent: obstacle.is_some() }
+        let program = Some(path.to_string_lossy().into_owned());
+        Process { pid: self.who.pid, program, ..Process::default() }.missed(gap)
     }
 }
 
-pub fn unwatched(pid: u32, program: &Path, reason: String) -> Process {
-    Process { pid, program: Some(program.to_string_lossy().into_owned()), reason: Some(reason), ..Process::default() }
-}
-
-fn explain(obstacle: Obstacle) -> &'static str {
+fn gap_of(obstacle: Obstacle) -> Gap {
     match obstacle {
-        Obstacle::Static => "it is statically linked",
-        Obstacle::Setuid => "it is setuid",
-        Obstacle::Setgid => "it is setgid",
-        Obstacle::FileCapabilities => "it has file capabilities",
-        Obstacle::ThirtyTwoBit => "it is a 32-bit program",
-        Obstacle::ForeignMachine => "it is not an x86-64 program",
+        Obstacle::Static => Gap::StaticProgram,
+        Obstacle::Setuid => Gap::Setuid,
+        Obstacle::Setgid => Gap::Setgid,
+        Obstacle::FileCapabilities => Gap::FileCapabilities,
+        Obstacle::ThirtyTwoBit => Gap::ThirtyTwoBit,
+        Obstacle::ForeignMachine => Gap::ForeignMachine,
     }
 }
 

@@ -8,6 +8,8 @@ use super::stacks::hash;
 
 /// Distinct findings kept with their stacks. Later ones fold into one of each kind, so totals stay right.
 pub const MAX_FINDINGS: usize = 10_000;
+/// Room beyond that for errors that ended a process.
+const MAX_FATAL: usize = 100;
 const MAX_PIDS: usize = 32;
 
 #[derive(Clone, Default)]
@@ -24,13 +26,18 @@ impl Findings {
         !self.positions.contains_key(&key) && self.list.len() < MAX_FINDINGS
     }
 
+    pub fn overflowed(&self) -> bool {
+        !self.overflow.is_empty()
+    }
+
     pub fn get_mut(&mut self, key: u64) -> Option<&mut Finding> {
         Some(&mut self.list[*self.positions.get(&key)?].1)
     }
 
     /// Returns the position of the finding that now includes this one.
     pub fn add(&mut self, key: u64, finding: Finding) -> usize {
-        if self.is_new(key) {
+        let room = MAX_FINDINGS + if finding.signal.is_some() { MAX_FATAL } else { 0 };
+        if !self.positions.contains_key(&key) && self.list.len() < room {
             self.positions.insert(key, self.list.len());
             self.list.push((key, finding));
             return self.list.len() - 1;

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use heapwarden_protocol::{self as wire, AgingStatistics, Role, Slot};
-use heapwarden_report::{Finding, Frame, Holder, Process};
+use heapwarden_protocol::{self as wire, AgingStatistics, Gap, Role, Slot};
+use heapwarden_report::{Finding, Frame, GapRecord, Holder, Process};
 
 use super::errors;
 use super::results::Results;
@@ -30,7 +30,7 @@ pub struct Counter {
 /// A process's answer to a snapshot request.
 pub struct Answer {
     pub at: Instant,
-    pub scan: Result<Scan, &'static str>,
+    pub scan: Result<Scan, Gap>,
     pub pause_micros: u64,
 }
 
@@ -50,7 +50,7 @@ pub struct Image {
     /// The scan whose groups are arriving.
     pub scan: Scan,
     pub progress: (u64, u64),
-    pub exit_scan: Option<Result<(), &'static str>>,
+    pub exit_scan: Option<Result<(), Gap>>,
     pub asked: bool,
     pub answer: Option<Answer>,
     pub live_bytes: Option<u64>,
@@ -58,7 +58,7 @@ pub struct Image {
     /// The module whose allocator it uses in place of ours.
     pub own_allocator: Option<String>,
     /// Why it is ending without a scan.
-    pub fate: Option<&'static str>,
+    pub fate: Option<Gap>,
     pub exiting: bool,
 }
 
@@ -107,15 +107,16 @@ impl Image {
     }
 
     pub fn process(&self) -> Process {
-        Process {
+        let process = Process {
             pid: self.shown_pid(),
             parent: Some(self.parent).filter(|&parent| parent != 0),
             program: Some(self.program().to_owned()).filter(|program| !program.is_empty()),
-            watched: self.own_allocator.is_none(),
-            reason: self.own_allocator.as_ref().map(|module| format!("it has its own allocator, in {module}")),
+            watched: true,
             live_bytes: self.live_bytes,
             ..Process::default()
-        }
+        };
+        let Some(module) = &self.own_allocator else { return process };
+        process.missed(GapRecord::from(Gap::OwnAllocator).saying(format!("it has its own allocator, in {module}")))
     }
 
     pub fn holders(&self, slot: &Slot, names: &mut Names) -> Vec<Holder> {

@@ -3,15 +3,15 @@
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Instant;
 
-use heapwarden_protocol::{self as wire, Features, Message, Note, Role, ScanOutcome, Slot};
-use heapwarden_report::Finding;
+use heapwarden_protocol::{self as wire, Features, Gap, Message, Note, Role, ScanOutcome, Slot};
 use heapwarden_report::units::counted;
+use heapwarden_report::{Effect, Finding, GapRecord};
 
 use super::image::{Answer, Counter, Image};
 use super::results::{Results, feature_names};
-use super::scan::{self, Leak};
+use super::scan::Leak;
 use super::stacks::Names;
-use super::{DAMAGED, errors};
+use super::{errors, gaps};
 use crate::hook::shown;
 use crate::{GuardSites, Hook, procfs, shared};
 
@@ -28,7 +28,9 @@ impl Inbox {
     pub fn deliver(&mut self, message: Message, image: &mut Image, slot: &Slot) {
         let (pid, names) = (image.shown_pid(), &mut self.names);
         match message {
-            Message::Started { .. } | Message::Exec { .. } | Message::ExecFailed => self.results.lose(DAMAGED, 1),
+            Message::Started { .. } | Message::Exec { .. } | Message::ExecFailed => {
+                self.results.lose(Gap::MessagesDamaged, 1)
+            }
             Message::Module { id, bias, build_id, path } => image.modules.add(id, bias, build_id, path),
             Message::Error { counter, error } => self.error(&error, counter, image),
             Message::Paused { thread, instruction, .. } => {
@@ -77,7 +79,7 @@ impl Inbox {
     fn error(&mut self, error: &wire::Error, counter: u32, image: &mut Image) {
         image.latest_error = None;
         if error.fatal_signal != 0 {
-            image.fate = Some("it crashed");
+            image.fate = Some(Gap::Crashed);
         }
         let (key, results) = (errors::key(error, &image.modules), &mut self.results);
         let (is_new, in_copy) = (results.findings.is_new(key), image.original().is_some());
@@ -95,14 +97,14 @@ impl Inbox {
     }
 
     fn scan_ended(&mut self, outcome: ScanOutcome, live_bytes: u64, image: &mut Image) {
-        let (groups, failure) = (std::mem::take(&mut image.scan), scan::failure(outcome));
+        let (groups, failure) = (std::mem::take(&mut image.scan), gaps::scan_failure(outcome));
         let scan = failure.map_or(Ok(groups), Err);
         if scan.is_ok() {
             image.live_bytes = Some(live_bytes);
         }
         if let Role::Snapshot { pause_micros, .. } = image.role {
             image.answer = Some(Answer { at: Instant::now(), scan, pause_micros });
-        } else if std::mem::take(&mut image.asked) && scan.is_err() {
+        } else if std::mem::take(&mut image.asked) && scan.is_err() || outcome == ScanOutcome::CannotFork {
             image.answer = Some(Answer { at: Instant::now(), scan, pause_micros: 0 });
         } else if image.own_allocator.is_none() && image.exit_scan != Some(Ok(())) {
             image.exit_scan = Some(scan.map(|scan| self.results.findings.absorb(scan.groups)));
@@ -110,30 +112,32 @@ impl Inbox {
     }
 
     fn note(&mut self, note: Note, image: &mut Image) {
+        let results = &mut self.results;
         let sampling = |why, blocks| {
-            format!("--guard all went over to sampling after {}: {why}", counted(blocks, "guarded block"))
+            let what = format!("--guard all went over to sampling after {}: {why}", counted(blocks, "guarded block"));
+            GapRecord::from(Gap::GuardAllSampled).saying(what)
         };
-        let text = match note {
+        let gap = match note {
             Note::OwnAllocator { address } => {
                 image.own_allocator = Some(image.modules.path(address).unwrap_or_else(|| "an unknown module".into()));
                 return;
             }
-            Note::Halted => return image.fate = Some("--halt ended it"),
-            Note::Used { features } => return self.results.features |= features,
-            Note::TooManyErrors => return self.results.lose("processes had too many distinct errors to describe", 1),
-            Note::OwnOperators => {
-                format!("{} has its own operator new or delete, so mismatched frees were not checked", image.program())
-            }
+            Note::Halted => return image.fate = Some(Gap::Halted),
+            Note::Used { features } => return results.features |= features,
+            Note::UnmodelledCalls { count, number } => return results.add_unmodelled_calls(count, number),
+            Note::Gap { gap } => gap.into(),
             Note::GuardBudgetSpent { blocks } => sampling("the budget was spent; raise --guard-budget", blocks),
             Note::GuardMappingsSpent { blocks } => sampling("the process was near vm.max_map_count", blocks),
-            Note::TooManySites => format!("{} has too many call stacks, so some blocks have none", image.program()),
+            Note::Unavailable { features } if Features(features) == Features::PAGE_AGING => Gap::NoPageAging.into(),
+            // The other features save time or memory, or add detail.
             Note::Unavailable { features } => {
-                let aging = Features(features).contains(Features::PAGE_AGING);
-                let effect = if aging { ", so stale memory was not looked for" } else { "" };
-                format!("not available here: {}{effect}", feature_names(features).collect::<Vec<_>>().join(", "))
+                let names: Vec<_> = feature_names(features).collect();
+                return results.note(format!("not available here: {}", names.join(", ")));
             }
         };
-        self.results.note(text);
+        // A loss is told as a number of processes.
+        let is_loss = gap.effect == Effect::Lost;
+        results.add_gap(if is_loss { GapRecord { count: Some(1), ..gap } } else { gap.in_process(&image.process()) });
     }
 }
 

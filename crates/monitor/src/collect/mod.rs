@@ -3,6 +3,7 @@
 mod errors;
 mod execs;
 mod findings;
+mod gaps;
 mod image;
 mod inbox;
 mod reporting;
@@ -20,7 +21,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Instant;
 
 use execs::{Exec, Starts};
-use heapwarden_protocol::{MAX_MESSAGE_WORDS, Message, Preload, Role, Segment};
+pub use gaps::chosen_gaps;
+use heapwarden_protocol::{Gap, MAX_MESSAGE_WORDS, Message, Preload, Role, Segment};
 use heapwarden_report::{Exit, Finding};
 use image::Identity;
 pub use image::{Ended, Image};
@@ -31,7 +33,6 @@ pub use stacks::{frames, hash};
 
 use crate::{GuardSites, Hook, procfs, shared};
 
-const DAMAGED: &str = "messages were damaged: the program wrote over the memory that it shares with heapwarden";
 /// More than a ring holds, so a slot that is written without end cannot starve the others.
 const MAX_MESSAGES_AT_ONCE: usize = 4096;
 
@@ -135,8 +136,8 @@ impl<'a> Collector<'a> {
         std::mem::take(&mut self.inbox.alerts)
     }
 
-    pub fn lose(&mut self, what: &'static str) {
-        self.inbox.results.lose(what, 1);
+    pub fn lose(&mut self, gap: Gap) {
+        self.inbox.results.lose(gap, 1);
     }
 
     pub fn note(&mut self, note: String) {
@@ -166,19 +167,24 @@ impl<'a> Collector<'a> {
             count += 1;
             match record.ok().and_then(Message::decode) {
                 Some(message) => self.receive(index, message),
-                None => self.inbox.results.lose(DAMAGED, 1),
+                None => self.inbox.results.lose(Gap::MessagesDamaged, 1),
             }
         }
         if count > 0 {
             shared::wake(&slot.ring.read);
         }
-        let lost = if slot.lost.load(Relaxed) > 0 { slot.lost.swap(0, Relaxed) } else { 0 };
-        self.inbox.results.lose("messages were dropped because the monitor did not keep up", lost.into());
+        let mut lost = false;
+        for (counter, gap) in [(&slot.lost, Gap::MessagesDropped), (&slot.abandoned, Gap::ForkedInHandler)] {
+            if counter.load(Relaxed) > 0 {
+                self.inbox.results.lose(gap, counter.swap(0, Relaxed).into());
+                lost = true;
+            }
+        }
         let repeated = match &mut self.tenants[index] {
             Tenant::Image(image) => self.inbox.count_repeats(image, slot),
             _ => false,
         };
-        self.revision += u64::from(count > 0 || lost > 0 || repeated);
+        self.revision += u64::from(count > 0 || lost || repeated);
         count
     }
 
@@ -205,7 +211,7 @@ impl<'a> Collector<'a> {
                     Tenant::Exec(Some(Exec { who, sequence: Some(sequence), path, preload, since: Instant::now() }));
             }
             (Tenant::Exec(exec), Message::ExecFailed) => *exec = None,
-            _ => self.inbox.results.lose(DAMAGED, 1),
+            _ => self.inbox.results.lose(Gap::MessagesDamaged, 1),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use heapwarden_report::{Finding, Loss, Process, Report};
+use heapwarden_report::{Finding, Gap, GapRecord, Process, Report};
 
 use super::findings::{Findings, join_traces};
 use super::image::{Answer, Image};
@@ -18,10 +18,7 @@ impl Collector<'_> {
         report.exit = self.first_exit.clone();
         report.findings.extend(results.findings.iter().cloned());
         join_traces(&mut report.findings);
-        report.processes.extend(results.processes().cloned());
-        let silent = self.execs().filter(|exec| !exec.may_announce());
-        report.processes.extend(silent.map(|exec| exec.verdict().process));
-        report.processes.extend(self.running().map(unsettled));
+        self.past_processes().chain(self.running().map(unsettled)).for_each(|process| report.add_process(process));
         report.processes.sort_by_key(|process| Some(process.pid) != self.first);
         if let Some(first) = report.processes.first_mut().filter(|process| Some(process.pid) == self.first) {
             first.exit = self.first_exit.clone();
@@ -32,7 +29,8 @@ impl Collector<'_> {
         self.describe_session(report);
     }
 
-    /// Adds the answers that `pids` have given since `asked`, and the earlier findings of all or `only` one.
+    /// Adds the answers that `pids` have given since `asked`, and the earlier findings and gaps of all or `only` one.
+    /// Tells whether any of `pids` is still there.
     pub fn fill_snapshot(
         &mut self,
         report: &mut Report,
@@ -40,7 +38,7 @@ impl Collector<'_> {
         only: Option<u32>,
         asked: Instant,
         stale_after_millis: u64,
-    ) {
+    ) -> bool {
         let concerns =
             |finding: &&Finding| only.is_none_or(|pid| finding.pid == Some(pid) || finding.pids.contains(&pid));
         report.findings.extend(self.findings().filter(concerns).cloned());
@@ -56,13 +54,23 @@ impl Collector<'_> {
             if let Some(Answer { scan: Ok(scan), .. }) = answer {
                 groups.absorb(scan.groups.clone());
             }
-            report.processes.push(answered(image.process(), answer));
+            report.add_process(answered(image.process(), answer));
             report.holders.extend(image.holders(slot, &mut self.inbox.names));
             statistics.extend(image.aging);
+        }
+        let any_running = !report.processes.is_empty();
+        if only.is_none() {
+            let passed_over = self.running().filter(|image| image.own_allocator.is_some()).map(Image::process);
+            let missed = self.past_processes().chain(passed_over).filter(|process| process.cause.is_some());
+            missed.for_each(|process| report.add_process(Process { live_bytes: None, ..process }));
         }
         report.findings.extend(groups.iter().cloned());
         report.aging = results::aging(statistics.iter(), stale_after_millis);
         self.describe_session(report);
+        if groups.overflowed() && !report.has_gap(Gap::TooManyFindings) {
+            report.add_gap(Gap::TooManyFindings);
+        }
+        any_running
     }
 
     /// The slots of the running processes that hold the most memory, with the bytes that each holds.
@@ -86,11 +94,10 @@ impl Collector<'_> {
         }
     }
 
-    /// Whether a program ran that cannot be watched however it is started.
-    pub fn was_blind(&self) -> bool {
-        self.inbox.results.blind
-            || self.running().any(|image| image.own_allocator.is_some())
-            || self.execs().any(|exec| !exec.may_announce() && exec.verdict().inherent)
+    /// Those that have ended, and those that we have given up waiting to hear from.
+    fn past_processes(&self) -> impl Iterator<Item = Process> {
+        let silent = self.execs().filter(|exec| !exec.may_announce()).map(|exec| exec.verdict());
+        self.inbox.results.processes().cloned().chain(silent)
     }
 
     pub fn running(&self) -> impl Iterator<Item = &Image> {
@@ -103,25 +110,29 @@ impl Collector<'_> {
         let turned_away = self.segment.header.turned_away.load(Relaxed);
         if turned_away > 0 {
             let what = format!("processes were not watched because {} were running at once", self.tenants.len());
-            report.losses.push(Loss { what, count: Some(turned_away.into()), ..Loss::default() });
+            report.add_gap(GapRecord::counted(Gap::TooManyProcesses, turned_away.into()).saying(what));
         }
     }
 }
 
 fn unsettled(image: &Image) -> Process {
-    let (process, leak_scan) = (image.process(), image.exit_scan == Some(Ok(())));
-    let why = image.exit_scan.and_then(Result::err).or(image.fate).unwrap_or("it was still running");
-    Process { leak_scan, no_scan_reason: (process.watched && !leak_scan).then(|| why.into()), ..process }
+    let process = image.process();
+    match image.exit_scan {
+        _ if !process.watched => process,
+        Some(Ok(())) => Process { leak_scan: true, ..process },
+        Some(Err(gap)) => process.missed(gap),
+        None => process.missed(image.fate.unwrap_or(Gap::StillRunning)),
+    }
 }
 
 fn answered(mut process: Process, answer: Option<&Answer>) -> Process {
     match answer {
+        _ if !process.watched => process,
         Some(Answer { scan: Ok(_), pause_micros, .. }) => {
-            process.leak_scan = true;
             process.extra.insert("pause_seconds".into(), (*pause_micros as f64 / 1e6).into());
+            Process { leak_scan: true, ..process }
         }
-        Some(Answer { scan: Err(why), .. }) => process.no_scan_reason = Some((*why).into()),
-        None => process.no_scan_reason = Some("it did not answer: it is stopped, ending, or not ours to signal".into()),
+        Some(&Answer { scan: Err(gap), .. }) => process.missed(gap),
+        None => process.missed(Gap::NoAnswer),
     }
-    process
 }

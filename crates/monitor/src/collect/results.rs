@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use heapwarden_protocol::{AgingStatistics, Features};
+use heapwarden_protocol::{AgingStatistics, Features, Gap};
 use heapwarden_report::units::counted;
-use heapwarden_report::{Aging, Holder, Loss, Process, Report};
+use heapwarden_report::{Aging, GapRecord, Holder, Process, Report};
 
 use super::findings::Findings;
 
@@ -22,10 +22,11 @@ pub struct Results {
     complete: Vec<Process>,
     incomplete: Vec<Process>,
     unlisted: u64,
-    /// A program that can never be watched was run.
-    pub blind: bool,
     holders: Vec<Holder>,
-    losses: BTreeMap<&'static str, u64>,
+    /// All but those of the listed processes.
+    gaps: Vec<GapRecord>,
+    unmodelled_calls: u64,
+    unmodelled_numbers: BTreeSet<u64>,
     notes: BTreeSet<String>,
     statistics: BTreeMap<String, u64>,
     pub features: u32,
@@ -41,6 +42,7 @@ impl Results {
         } else if complete {
             self.unlisted += 1;
         } else {
+            process.gap().into_iter().for_each(|gap| self.add_gap(gap));
             self.note(format!("only the first {MAX_PROCESSES} processes that were not fully watched are listed"));
         }
     }
@@ -55,11 +57,17 @@ impl Results {
         self.aging = Some(self.aging.iter().fold(statistics, sum));
     }
 
-    pub fn lose(&mut self, what: &'static str, count: u64) {
-        if count > 0 {
-            let total = self.losses.entry(what).or_default();
-            *total = total.saturating_add(count);
-        }
+    pub fn add_gap(&mut self, gap: GapRecord) {
+        gap.add_to(&mut self.gaps);
+    }
+
+    pub fn lose(&mut self, gap: Gap, count: u64) {
+        self.add_gap(GapRecord::counted(gap, count));
+    }
+
+    pub fn add_unmodelled_calls(&mut self, count: u64, number: Option<u64>) {
+        self.unmodelled_calls = self.unmodelled_calls.saturating_add(count);
+        self.unmodelled_numbers.extend(number.filter(|_| self.unmodelled_numbers.len() < MAX_TEXTS));
     }
 
     pub fn note(&mut self, note: String) {
@@ -82,13 +90,23 @@ impl Results {
 
     /// Adds what concerns the session as a whole.
     pub fn describe_session(&self, report: &mut Report) {
-        let loss = |(&what, &count): (&&str, &u64)| Loss { what: what.into(), count: Some(count), ..Loss::default() };
-        report.losses.extend(self.losses.iter().map(loss));
+        self.gaps.iter().cloned().chain(self.unmodelled_gap()).for_each(|gap| report.add_gap(gap));
+        if self.findings.overflowed() {
+            report.add_gap(Gap::TooManyFindings);
+        }
         report.notes.extend(self.notes.iter().cloned());
         report.features = feature_names(self.features).map(str::to_owned).collect();
         if !self.statistics.is_empty() {
             report.check = Some(self.statistics.iter().map(|(name, &value)| (name.clone(), value)).collect());
         }
+    }
+
+    fn unmodelled_gap(&self) -> Option<GapRecord> {
+        let name = |&number| if number == libc::SYS_ioctl as u64 { "ioctl".into() } else { format!("number {number}") };
+        let which = self.unmodelled_numbers.iter().map(name).collect::<Vec<String>>().join(", ");
+        let calls = counted(Some(self.unmodelled_calls).filter(|&calls| calls > 0)?, "system call");
+        let what = format!("no model for {calls} ({which}): their buffers were not checked, and count as written");
+        Some(GapRecord::from(Gap::UnmodelledCalls).saying(what))
     }
 
     /// Adds what only processes that have ended contribute.

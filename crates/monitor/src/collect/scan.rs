@@ -1,6 +1,6 @@
 //! The unreachable and stale groups of one scan of one heap.
 
-use heapwarden_protocol::{self as wire, Amount, ScanOutcome, StaleGroup, Step};
+use heapwarden_protocol::{self as wire, Amount, StaleGroup, Step};
 use heapwarden_report::units::{counted, duration};
 use heapwarden_report::{Block, Detection, Estimate, Finding, Kind, LeakShare, Pattern, RootKind, RootStep, Sample};
 
@@ -98,18 +98,6 @@ pub struct Leak<'a> {
     pub indirect: Amount,
     pub pooled: bool,
     pub estimate: Option<wire::Estimate>,
-}
-
-/// Why a scan did not finish.
-pub fn failure(outcome: ScanOutcome) -> Option<&'static str> {
-    Some(match outcome {
-        ScanOutcome::Complete => return None,
-        ScanOutcome::NoProc => "it could not open /proc/self (a chroot, or no free descriptor)",
-        ScanOutcome::Sandboxed => "its seccomp filter forbids what a scan needs",
-        ScanOutcome::ThreadDidNotStop => "one of its threads did not stop",
-        ScanOutcome::OutOfMemory => "there was no memory for the scan",
-        ScanOutcome::CannotFork => "no copy of it could be made to scan",
-    })
 }
 
 fn share(amount: Amount) -> LeakShare {

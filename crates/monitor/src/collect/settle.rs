@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
-use heapwarden_protocol::Preload;
-use heapwarden_report::Process;
+use heapwarden_protocol::{Gap, Preload};
+use heapwarden_report::{GapRecord, Process};
 
 use super::errors::signal_name;
 use super::execs::Exec;
@@ -106,9 +106,7 @@ impl Collector<'_> {
                 continue;
             }
             if crowded || gone.processes.contains(&exec.who) {
-                let verdict = exec.verdict();
-                self.inbox.results.blind |= verdict.inherent;
-                self.record(verdict.process);
+                self.record(exec.verdict());
             } else {
                 self.awaited.push(exec);
             }
@@ -116,8 +114,7 @@ impl Collector<'_> {
     }
 
     fn settle_copy(&mut self, mut copy: Image) {
-        let unfinished =
-            || Answer { at: Instant::now(), scan: Err("the copy being scanned was killed"), pause_micros: 0 };
+        let unfinished = || Answer { at: Instant::now(), scan: Err(Gap::ScanCutShort), pause_micros: 0 };
         let answer = copy.answer.take().unwrap_or_else(unfinished);
         if let Some(original) = self.images_mut().find(|image| Some(image.who) == copy.original()) {
             (original.asked, original.answer) = (false, Some(answer));
@@ -133,7 +130,6 @@ impl Collector<'_> {
             hook.ended(&mut Ended { image: &image, names, results });
         }
         image.aging.into_iter().for_each(|statistics| results.add_aging(statistics));
-        results.blind |= image.own_allocator.is_some();
         let mut process = image.process();
         if replaced && process.watched {
             return;
@@ -143,7 +139,7 @@ impl Collector<'_> {
             if image.fate.is_none() {
                 results.add_holders(image.holders(&self.segment.slots[index], names));
             }
-            process.no_scan_reason = Some(self.why_unscanned(&image));
+            process = process.missed(self.why_unscanned(&image));
             if let Some(Answer { scan: Ok(scan), .. }) = image.answer {
                 self.inbox.results.findings.absorb(scan.groups);
                 self.note(format!("the leaks of process {} are those of its last snapshot", process.pid));
@@ -152,15 +148,16 @@ impl Collector<'_> {
         self.record(process);
     }
 
-    fn why_unscanned(&self, image: &Image) -> String {
+    fn why_unscanned(&self, image: &Image) -> GapRecord {
         let signal = self.first_exit.as_ref().filter(|_| image.pid == self.first).and_then(|exit| exit.signal);
         match (image.exit_scan.and_then(Result::err).or(image.fate), signal) {
-            (Some(why), _) => why.into(),
+            (Some(gap), _) => gap.into(),
             (None, Some(signal)) => {
-                format!("it was killed by {}", signal_name(signal).map_or(format!("signal {signal}"), str::to_owned))
+                let signal = signal_name(signal).map_or(format!("signal {signal}"), str::to_owned);
+                GapRecord::from(Gap::Killed).saying(format!("it was killed by {signal}"))
             }
-            (None, None) if image.exiting => "it ended before the scan did".into(),
-            (None, None) => "it was killed, or it ended or exec'd by a raw system call".into(),
+            (None, None) if image.exiting => Gap::ScanCutShort.into(),
+            (None, None) => Gap::Killed.into(),
         }
     }
 

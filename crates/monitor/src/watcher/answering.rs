@@ -75,7 +75,7 @@ impl Watcher {
             self.desk.requests.extract_if(.., |request| request.advance(&mut self.collector)).collect();
         for request in complete {
             let mut report = self.blank(true);
-            self.collector.fill_snapshot(
+            let any_running = self.collector.fill_snapshot(
                 &mut report,
                 &request.pids,
                 request.only,
@@ -84,7 +84,7 @@ impl Watcher {
             );
             let report = self.finish(report);
             match request.asker {
-                Asker::Client(client) if report.processes.is_empty() => client.refuse("no watched process is running"),
+                Asker::Client(client) if !any_running => client.refuse("no watched process is running"),
                 Asker::Client(client) => client.answer(&report),
                 Asker::Hook(index) => {
                     self.hooks[index].snapshot(&report);
@@ -93,8 +93,7 @@ impl Watcher {
                     timer.into_iter().for_each(|timer| timer.next = Instant::now() + timer.every.max(rest));
                 }
                 Asker::Archive => {
-                    let pid =
-                        self.collector.earliest.as_ref().map(|&(pid, _)| pid).filter(|_| !report.processes.is_empty());
+                    let pid = self.collector.earliest.as_ref().map(|&(pid, _)| pid).filter(|_| any_running);
                     if let Some(Err(error)) =
                         self.desk.archive.as_mut().zip(pid).map(|(archive, pid)| archive.save(&report, pid))
                     {

@@ -11,7 +11,7 @@ use answering::Desk;
 use heapwarden_report::{Report, host_name};
 use printing::Printer;
 
-use crate::collect::{Census, Collector};
+use crate::collect::{Census, Collector, chosen_gaps};
 use crate::report_file::ReportFile;
 use crate::shared::{self, Shared};
 use crate::{Hook, Settings};
@@ -51,8 +51,8 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn new(shared: Shared, settings: Settings, command: Vec<String>, file: Option<ReportFile>) -> Self {
-        let now = Instant::now();
-        Self {
+        let (now, gaps) = (Instant::now(), chosen_gaps(&settings));
+        let mut watcher = Self {
             shared,
             collector: Collector::new(shared.segment, settings.debug_dirs, settings.guard_sites),
             file,
@@ -77,7 +77,9 @@ impl Watcher {
             saved_held: 0,
             save_failed: false,
             parting_report: None,
-        }
+        };
+        gaps.for_each(|gap| watcher.blank.add_gap(gap));
+        watcher
     }
 
     /// Does all that is due, then sleeps for at most `limit` unless `ready` says that the caller has work.

@@ -61,7 +61,8 @@ impl Printer {
         }
     }
 
-    /// Prints what is new or has grown, then the summary. Under `-q`, `warn` still says what was not watched.
+    /// Prints what is new or has grown, then the summary. Under `-q`, the gaps are still stated if results
+    /// were lost, or with `warn`.
     pub fn print_end(&mut self, report: &Report, warn: bool) {
         let mut repeats = String::new();
         for finding in &report.findings {
@@ -78,7 +79,7 @@ impl Printer {
                 _ => self.console.print_and_wait(&self.renderer.finding(finding)),
             }
         }
-        let summary = match (self.quiet, warn) {
+        let summary = match (self.quiet, warn || report.lost_results()) {
             (false, _) => self.renderer.summary(report),
             (true, true) => self.renderer.warnings(report),
             (true, false) => String::new(),

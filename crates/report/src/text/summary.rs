@@ -19,10 +19,10 @@ impl Renderer {
         let (style, gone) = if report.has_gaps() { (Style::Warning, "not seen") } else { (Style::Good, "fixed") };
         out += &self.list(style, gone, &report.fixed.iter().map(describe::one_line).collect::<Vec<_>>());
         let suppressed = report.suppressed.iter().map(describe::suppressed);
-        out += &self.list(Style::Strong, "note", &report.notes);
+        out += &self.list(Style::Strong, "note", &report.remarks());
         out += &self.list(Style::Strong, "note", &suppressed.collect::<Vec<_>>());
         out += &self.warnings(report);
-        let style = match (report.findings.is_empty(), report.fully_watched()) {
+        let style = match (report.findings.is_empty(), report.fully_watched() && !report.has_gaps()) {
             (true, true) => Style::Good,
             (true, false) => Style::Warning,
             (false, _) => Style::Error,
@@ -32,7 +32,7 @@ impl Renderer {
         out + &format!("heapwarden: {tally}; {}{}\n", escape(&report.scope()), escape(&next))
     }
 
-    /// Only what was not watched, not scanned or lost.
+    /// Only what was not watched, not scanned, lost or weakened.
     pub fn warnings(&self, report: &Report) -> String {
         self.list(Style::Warning, "warning", &report.gaps())
     }

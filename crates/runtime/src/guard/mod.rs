@@ -9,9 +9,8 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use heapwarden_heap::{Block, Damage, DamageKind, Flag, Side, SpanKind, Tag, U8, U16, U32, Usize};
 use heapwarden_policy::random::Random;
-use heapwarden_protocol::{Features, Frame, GuardMode, Note};
-use heapwarden_sys::text::leading_number;
-use heapwarden_sys::{file, maps, process};
+use heapwarden_protocol::{Features, Frame, Gap, GuardMode, Note};
+use heapwarden_sys::{cgroup, maps, process};
 
 use crate::alloc::Request;
 use crate::errors::Witness;
@@ -24,6 +23,9 @@ use crate::{HEAP, boot, checker, link};
 const LARGEST_SAMPLED: usize = 32 << 10;
 const LARGEST_GUARDED: usize = 1 << 30;
 const SAMPLING_BUDGET: usize = 8 << 20;
+/// Samples of long-lived blocks pile up as the heap grows. Unless the user gave a budget, they may take one part in
+/// this many of the heap on top of it.
+const HEAP_SHARE: usize = 64;
 /// How many freed small blocks stay inaccessible.
 const SAMPLED_QUARANTINE: usize = 4096;
 const FULL_QUARANTINE: usize = 1 << 16;
@@ -83,16 +85,11 @@ pub fn start() {
     MOST_BLOCKS.set(if HEAP.guards.uses_regions() { usize::MAX } else { maps::limit() / 4 });
 }
 
-/// The machine's memory, or the container's.
+/// The machine's memory, or the control group's.
 fn memory_limit() -> usize {
     let machine = process::system_information().map_or(1 << 30, |system| system.totalram * u64::from(system.mem_unit));
-    let in_file = |path| {
-        file::read_start(path, &mut [0; 32]).map(|text| leading_number(text, 10)).ok().filter(|&bytes| bytes > 0)
-    };
     let address_space = process::limit(libc::RLIMIT_AS).map(|limit| limit.rlim_cur / 4);
-    let limits =
-        [in_file(c"/sys/fs/cgroup/memory.max"), in_file(c"/sys/fs/cgroup/memory/memory.limit_in_bytes"), address_space];
-    limits.into_iter().flatten().fold(machine, u64::min) as usize
+    [cgroup::memory_limit(), address_space].into_iter().flatten().fold(machine, u64::min) as usize
 }
 
 /// How many allocations to let by before the next one is guarded.
@@ -143,12 +140,21 @@ fn guard(thread: &mut Thread, request: &Request, tag: Tag, targeted: bool, witne
     }
     let side = if targeted || EVERY_BLOCK.get() {
         site.escalated_for.set(site.escalated_for.get().saturating_sub(1));
-        (request.size <= LARGEST_GUARDED && has_room(if EVERY_BLOCK.get() { 100 } else { 150 })).then_some(())?;
+        (request.size <= LARGEST_GUARDED).then_some(())?;
+        // When `--guard all` runs out, it says so in its own way.
+        if EVERY_BLOCK.get() {
+            has_room(100, 0).then_some(())?
+        } else {
+            claim_room(150, 0)?
+        }
         if site.underflows.get() { Side::Start } else { Side::End }
     } else {
         sample(thread, site, request, due)?
     };
-    let start = HEAP.allocate_guarded(request.size, request.alignment, side, tag, witness)?;
+    let Some(start) = HEAP.allocate_guarded(request.size, request.alignment, side, tag, witness) else {
+        link::note_gap(Gap::GuardsRanOut);
+        return None;
+    };
     link::note_feature(Features::GUARD_REGIONS, HEAP.guards.uses_regions());
     site.guarded.set(site.guarded.get().saturating_add(1));
     site.live.fetch_add(1, Relaxed);
@@ -171,25 +177,44 @@ fn sample(thread: &mut Thread, site: &SiteGuard, request: &Request, due: bool) -
         CREDIT.store(RARE_CREDIT / 2, Relaxed);
         thread.contexts.clear();
     }
-    // Long-lived blocks of one site must not use up the budget.
-    let site_share = (1_000_000 / options.guard_rate).max(16);
-    let fits = request.size <= LARGEST_SAMPLED.max(SAMPLING_BUDGET / options.guard_rate as usize);
-    (fits && u64::from(site.live.load(Relaxed)) < site_share && has_room(if due { 100 } else { 50 })).then_some(())?;
-    if !due {
+    (request.size <= LARGEST_SAMPLED.max(SAMPLING_BUDGET / options.guard_rate as usize)).then_some(())?;
+    let live = u64::from(site.live.load(Relaxed));
+    let within_share = live < (1_000_000 / options.guard_rate).max(16);
+    if due {
+        // The last of the budget is kept for sites that give their guards back, so that sampling goes on.
+        let percent = match live {
+            0..2 => 100,
+            _ if within_share => 80,
+            _ => 65,
+        };
+        let allowance = if options.guard_budget == 0 { HEAP.footprint().in_spans / HEAP_SHARE } else { 0 };
+        claim_room(percent, allowance)?;
+    } else {
+        (within_share && has_room(50, 0)).then_some(())?;
         CREDIT.fetch_update(Relaxed, Relaxed, |credit| credit.checked_sub(1)).ok()?;
     }
     // Overflows are the commoner bug.
     Some(if thread.random.below(4) == 0 { Side::Start } else { Side::End })
 }
 
-/// Whether guards take less than this percentage of the budget. When `--guard all` runs out, it turns to sampling.
-fn has_room(percent: usize) -> bool {
+/// For a block that is due a guard, so that going without one is a gap.
+fn claim_room(percent: usize, allowance: usize) -> Option<()> {
+    if has_room(percent, allowance) {
+        return Some(());
+    }
+    link::note_gap(Gap::GuardsRanOut);
+    None
+}
+
+/// Whether guards take less than this percentage of the budget, besides `allowance` bytes. When `--guard all` runs out,
+/// it turns to sampling.
+fn has_room(percent: usize, allowance: usize) -> bool {
     let blocks = HEAP.guards.live_blocks();
     let spent = match () {
         () if mappings_are_scarce() || blocks >= MOST_BLOCKS.get() / 150 * percent => {
             Note::GuardMappingsSpent { blocks: blocks as u64 }
         }
-        () if HEAP.guards.overhead_bytes() / percent >= BUDGET.get() / 100 => {
+        () if HEAP.guards.overhead_bytes().saturating_sub(allowance) / percent >= BUDGET.get() / 100 => {
             Note::GuardBudgetSpent { blocks: blocks as u64 }
         }
         () => return true,

@@ -151,7 +151,7 @@ pub(super) fn decide_whether_to_forward(ours: &'static Object) {
     let mut candidates = ours.earlier().chain(libraries.filter(|object| !is_allocator(object)));
     if candidates.any(|object| NEXT.iter().any(|next| object.symbol(next.name).is_some())) {
         forward_all();
-        crate::link::note(heapwarden_protocol::Note::OwnOperators);
+        crate::link::note_gap(heapwarden_protocol::Gap::OwnOperators);
     }
 }
 

@@ -7,10 +7,10 @@ pub mod holders;
 mod session;
 
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, Ordering::*};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
 
 use heapwarden_heap::{U32, U64, Usize};
-use heapwarden_protocol::{Features, Frame, MAX_MESSAGE_WORDS, Message, Note, Role, Segment, Slot, Stack};
+use heapwarden_protocol::{Features, Frame, Gap, MAX_MESSAGE_WORDS, Message, Note, Role, Segment, Slot, Stack};
 use heapwarden_sys::lock::{self, Lock, Scope};
 use heapwarden_sys::text::Text;
 use heapwarden_sys::{process, time};
@@ -29,16 +29,22 @@ static SLOT: Usize = Usize::new(0);
 static PID: U32 = U32::new(0);
 static SEQUENCE: U64 = U64::new(0);
 static NOTED_FEATURES: AtomicU32 = AtomicU32::new(0);
+static NOTED_GAPS: [AtomicBool; Gap::ALL.len()] = [const { AtomicBool::new(false) }; Gap::ALL.len()];
 
 pub struct Writer {
     buffer: [u64; MAX_MESSAGE_WORDS],
     /// The ring's read position when the monitor last failed to make room.
     stalled_at: Option<u32>,
+    patience_millis: i64,
     command: Text<1024>,
 }
 
-pub static WRITER: Lock<Writer> =
-    Lock::new(Writer { buffer: [0; MAX_MESSAGE_WORDS], stalled_at: None, command: Text::new() });
+pub static WRITER: Lock<Writer> = Lock::new(Writer {
+    buffer: [0; MAX_MESSAGE_WORDS],
+    stalled_at: None,
+    patience_millis: PATIENCE_MILLIS,
+    command: Text::new(),
+});
 /// The last question's ticket; none once the monitor has failed to answer.
 pub static ASKING: Lock<Option<u32>> = Lock::new(Some(0));
 
@@ -93,6 +99,7 @@ pub fn reopen(role: Role) {
     SLOT.set(slot.map_or(0, |slot| core::ptr::from_ref(slot) as usize));
     WRITER.lock().stalled_at = None;
     NOTED_FEATURES.store(0, Relaxed);
+    NOTED_GAPS.iter().for_each(|noted| noted.store(false, Relaxed));
     modules::forget_announcements();
     announce(role);
 }
@@ -101,7 +108,7 @@ pub fn reopen(role: Role) {
 /// which the report states as a loss.
 pub fn abandon() {
     if let Some(parents) = slot() {
-        parents.lost.fetch_add(1, Relaxed);
+        parents.abandoned.fetch_add(1, Relaxed);
     }
     SLOT.set(0);
 }
@@ -132,7 +139,8 @@ impl Writer {
                 if slot.ring.push(record) {
                     break;
                 }
-                if self.stalled_at == Some(read) || !wait_for(&slot.ring.read, PATIENCE_MILLIS, |now| now != read) {
+                if self.stalled_at == Some(read) || !wait_for(&slot.ring.read, self.patience_millis, |now| now != read)
+                {
                     self.stalled_at = Some(read);
                     return false;
                 }
@@ -168,6 +176,12 @@ fn wait_for(word: &AtomicU32, patience_millis: i64, wanted: impl Fn(u32) -> bool
     wanted(word.load(Acquire))
 }
 
+/// Gives a monitor that has fallen behind one more, longer wait: what follows is the process's last error.
+pub fn insist() {
+    let mut writer = WRITER.lock();
+    (writer.stalled_at, writer.patience_millis) = (None, ANSWER_PATIENCE_MILLIS);
+}
+
 /// Queues a message, after the modules of the frames in it, without waking the monitor.
 pub fn queue(stacks: &[Stack], message: &Message) {
     let mut writer = WRITER.lock();
@@ -194,6 +208,15 @@ pub fn introduce(frames: Stack) {
 
 pub fn note(note: Note) {
     send(&Message::Note { note });
+}
+
+/// Says, the first time, that this process has the gap. Tells whether it was the first.
+pub fn note_gap(gap: Gap) -> bool {
+    let first = !NOTED_GAPS[gap as usize].swap(true, Relaxed);
+    if first {
+        note(Note::Gap { gap });
+    }
+    first
 }
 
 /// Says, the first time, that a kernel feature worked or that it did not.

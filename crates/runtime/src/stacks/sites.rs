@@ -4,7 +4,7 @@ use core::sync::atomic::AtomicIsize;
 
 use heapwarden_heap::{MAX_SITES, U8, U16, U32, U64, Usize, class};
 use heapwarden_policy::random::mix;
-use heapwarden_protocol::{Note, Stack};
+use heapwarden_protocol::{Gap, Stack};
 use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::lock::Lock;
 
@@ -124,7 +124,7 @@ fn add(stack: Stack, hash: u64) -> Option<u32> {
     COUNT.set(id + 1);
     probe(index(), hash).0.set(hash & !ID_MASK | id as u64);
     if id + 1 == MAX_SITES {
-        link::note(Note::TooManySites);
+        link::note_gap(Gap::TooManySites);
     }
     Some(id as u32)
 }
