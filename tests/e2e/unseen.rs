@@ -77,7 +77,7 @@ fn an_emulators_guest_is_left_alone_and_stated() {
     for mode in MODES {
         let outcome = Session::new(mode).args(["qemu-x86_64"]).case(&program(), "held_by_a_global").output();
         assert_eq!(outcome.stdout, "done\n");
-        assert_one_unwatched(&outcome, "never announced");
+        assert_one_unwatched(&outcome, "emulator");
         let findings = outcome.report().findings;
         let in_guest = |finding: &heapwarden_report::Finding| {
             finding.stacks.allocated.iter().any(|frame| frame.module.as_deref() == program().path.to_str())
@@ -107,6 +107,13 @@ mod check {
         let only = |which, kind| run("check", "asynchronous", which).unwrap().only(kind).stacks.at;
         program().assert_in(&only("uninitialized", Kind::Uninitialized), "decided after aio");
         program().assert_in(&only("freed", Kind::UseAfterFree), "submitted");
+    }
+
+    #[test]
+    fn io_uring_is_not_called_clean() {
+        let Some(outcome) = run("check", "asynchronous", "io_uring") else { return };
+        outcome.assert_says("io_uring");
+        assert!(!outcome.stderr.contains("heapwarden: no findings"), "{}", outcome.stderr);
     }
 
     #[test]

@@ -32,6 +32,7 @@ gaps! {
     OwnAllocator = "own-allocator",
     EnvironmentCleared = "environment-cleared",
     LibraryUnreadable = "library-unreadable",
+    Emulated = "emulated",
     NeverAnnounced = "never-announced",
 
     Crashed = "crashed",

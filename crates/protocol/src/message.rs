@@ -296,6 +296,8 @@ wire_enum! {
         /// Taken out, or the loader would complain: the process can no longer read the library (it changed user or
         /// root), or the program is 32-bit.
         Withheld,
+        /// The program is the guest of an emulator, and the library stood aside.
+        Emulated,
     }
 }
 

@@ -65,6 +65,7 @@ impl Meaning {
             Gap::LibraryUnreadable => {
                 unwatched("it cannot read the runtime library, after a change of user or root directory")
             }
+            Gap::Emulated => unwatched("it ran inside an emulator"),
             Gap::NeverAnnounced => {
                 unwatched("it never announced itself: it ended while loading, or could not reach the shared memory")
             }

@@ -63,6 +63,9 @@ impl GapRecord {
     pub fn sentence(&self) -> String {
         let (what, program) = (&self.what, self.program.as_deref().unwrap_or("a program"));
         let subject = match (self.pid, self.count) {
+            // The pid of a shell that libc starts is not known.
+            (Some(0), Some(count @ 2..)) => Some(format!("{program} ({count} processes)")),
+            (Some(0), _) => Some(program.into()),
             (Some(pid), Some(count @ 2..)) => Some(format!("{program} (process {pid} and {} more)", count - 1)),
             (Some(pid), _) => Some(format!("{program} (process {pid})")),
             (None, _) => None,

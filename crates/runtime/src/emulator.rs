@@ -40,6 +40,6 @@ fn kernels_stack() -> Option<usize> {
 pub fn stand_aside() {
     let name = boot::arguments().next().unwrap_or_default().to_bytes();
     // The real pid would say that the emulator's image has been replaced.
-    ExecNotice::post(UNKNOWN_PID, u64::MAX, name.get(..1024).unwrap_or(name), Preload::Passed);
+    ExecNotice::post(UNKNOWN_PID, u64::MAX, name.get(..1024).unwrap_or(name), Preload::Emulated);
     link::finish();
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use heapwarden_protocol::{Amount, Features, Gap, Message, Note, Preload, ScanOutcome};
 
 use super::stand_in;
-use crate::harness::{Outcome, Program, Session, have_root, skip};
+use crate::harness::{Outcome, Program, Session, have, have_root, skip};
 
 /// In `script`, `$P` runs a case of gaps.cpp, and `watch MODE FLAGS PROGRAM` leaves `report.json` and a status of 0 or 7.
 pub fn shell(script: &str) -> Outcome {
@@ -61,6 +61,7 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         Gap::OwnAllocator => built("programs/own_allocator.c", "", ""),
         Gap::EnvironmentCleared => script("watch run sh -c 'env -i /bin/true; true'"),
         Gap::LibraryUnreadable => as_root("watch run sh -c 'chroot --userspec 65534:65534 / /bin/true; true'"),
+        Gap::Emulated => have("qemu-x86_64").then(|| shell("watch run qemu-x86_64 /bin/true")),
         Gap::NeverAnnounced => script("watch run sh -c 'HEAPWARDEN_SESSION=none /bin/true; true'"),
 
         Gap::Crashed => script("watch run $P crash 0"),

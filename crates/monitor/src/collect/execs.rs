@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use heapwarden_protocol::{Gap, Preload};
+use heapwarden_protocol::{Gap, Preload, UNKNOWN_PID};
 use heapwarden_report::Process;
 use heapwarden_symbols::{Obstacle, inspect};
 
@@ -31,10 +31,12 @@ impl Exec {
             (Some(obstacle), _) => gap_of(obstacle),
             (None, Preload::EnvironmentCleared) => Gap::EnvironmentCleared,
             (None, Preload::Withheld) => Gap::LibraryUnreadable,
+            (None, Preload::Emulated) => Gap::Emulated,
             (None, Preload::Passed) => Gap::NeverAnnounced,
         };
         let program = Some(path.to_string_lossy().into_owned());
-        Process { pid: self.who.pid, program, ..Process::default() }.missed(gap)
+        let pid = if self.who.pid < UNKNOWN_PID { self.who.pid } else { 0 };
+        Process { pid, program, ..Process::default() }.missed(gap)
     }
 }
 

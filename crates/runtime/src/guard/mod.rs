@@ -82,7 +82,7 @@ pub fn start() {
         bytes => bytes,
     });
     // Without guard regions each live block takes two mappings, and the program needs some too.
-    MOST_BLOCKS.set(if HEAP.guards.uses_regions() { usize::MAX } else { maps::limit() / 4 });
+    MOST_BLOCKS.set(maps::limit() / 4);
 }
 
 /// The machine's memory, or the control group's.
@@ -211,7 +211,7 @@ fn claim_room(percent: usize, allowance: usize) -> Option<()> {
 fn has_room(percent: usize, allowance: usize) -> bool {
     let blocks = HEAP.guards.live_blocks();
     let spent = match () {
-        () if mappings_are_scarce() || blocks >= MOST_BLOCKS.get() / 150 * percent => {
+        () if mappings_are_scarce() || !HEAP.guards.uses_regions() && blocks >= MOST_BLOCKS.get() / 150 * percent => {
             Note::GuardMappingsSpent { blocks: blocks as u64 }
         }
         () if HEAP.guards.overhead_bytes().saturating_sub(allowance) / percent >= BUDGET.get() / 100 => {
@@ -256,7 +256,9 @@ pub fn inspect(block: &Block, witness: &Witness) {
 
 pub fn free(block: &Block, freed_site: u32, witness: &Witness) {
     sites::get(block.tag.site()).guard.live.fetch_sub(1, Relaxed);
-    HEAP.free_guarded(block, freed_site, witness);
+    if !HEAP.free_guarded(block, freed_site, witness) {
+        link::note_gap(Gap::GuardsRanOut);
+    }
 }
 
 /// Guards the next blocks of a site whose block was found damaged, to catch the writer in the act.
