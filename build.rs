@@ -4,6 +4,9 @@
 //! manifest. Each library's root crate is an ordinary dependency whose build script says where its source is, which
 //! works the same in a checkout and from packaged crates.
 
+#[path = "build/decoys.rs"]
+mod decoys;
+
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
@@ -57,9 +60,13 @@ fn build(library: &str, root: &str) {
     command.args(["--release", "--target-dir", "target"]).args(offline.then_some("--offline"));
     assert!(command.status().expect("cannot start cargo").success(), "cannot build the {library} library");
 
-    let file = project.join(format!("target/{}/release/libheapwarden_{library}_preload.so", variable("TARGET")));
+    let linked = project.join(format!("target/{}/release/libheapwarden_{library}_preload.so", variable("TARGET")));
+    let mut bytes = fs::read(linked).expect("the library was just built");
+    decoys::hide_from_glibc(&mut bytes);
+    let file = project.with_extension("so");
+    fs::write(&file, &bytes).expect("OUT_DIR is writable");
     println!("cargo::rustc-env=HEAPWARDEN_{}_LIBRARY={}", library.to_uppercase(), file.display());
-    let hash = fnv1a(&fs::read(&file).expect("the library was just built"));
+    let hash = fnv1a(&bytes);
     println!("cargo::rustc-env=HEAPWARDEN_{}_HASH={hash:016x}", library.to_uppercase());
 }
 

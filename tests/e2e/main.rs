@@ -22,4 +22,5 @@ mod reports;
 mod resilience;
 mod runtime;
 mod service_stop;
+mod systems;
 mod unseen;

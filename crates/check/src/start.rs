@@ -26,7 +26,7 @@ static CONSTRUCTOR: extern "C" fn() = start;
 
 /// Returns as the translator's guest, if all goes well.
 pub extern "C" fn start() {
-    if heapwarden_runtime::emulator::is_guest() {
+    if checker::is_started() || heapwarden_runtime::emulator::is_guest() {
         return;
     }
     if sys::reserve(OWN_MEMORY.start, OWN_MEMORY.end - OWN_MEMORY.start, false).is_none() {
@@ -44,6 +44,7 @@ pub extern "C" fn start() {
     inject::start();
     stale::start(STALE_TABLE);
     strings::locate();
+    translator::set_rseq_offset(checker::rseq_offset());
     // SAFETY: the first and only call; the tables' memory was reserved above.
     match unsafe { translator::install(tool, shadow::BASE) } {
         // SAFETY: just installed.

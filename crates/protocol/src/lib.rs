@@ -46,3 +46,6 @@ pub const MONITOR_VARIABLE: &str = "HEAPWARDEN_MONITOR";
 pub const SNAPSHOT_SIGNAL: i32 = 32;
 /// The `si_value` of a snapshot request.
 pub const SNAPSHOT_VALUE: usize = 0x6877_736e;
+
+/// A process whose glibc is older than 2.28 is not watched.
+pub const OLDEST_GLIBC_MINOR: u64 = 28;

@@ -12,7 +12,7 @@ use heapwarden_sys::memory::HUGE_PAGE;
 use heapwarden_sys::{process, time};
 
 use crate::stacks::modules;
-use crate::{HEAP, aging, checker, elf, emulator, exit, fork, guard, interpose, link, signals, stacks, thread};
+use crate::{HEAP, aging, checker, elf, emulator, exit, fork, glibc, guard, interpose, link, signals, stacks, thread};
 
 /// Our memory starts at a random place in this range: above the addresses that V8 and Go ask for, and below where the
 /// kernel puts executables, so that it can grow without being reserved.
@@ -114,6 +114,7 @@ pub fn start() {
 #[cold]
 fn start_once() {
     STARTED.set(true);
+    glibc::start();
     STARTED_FILTERED.set(process::is_filtered());
     let text = variable(protocol::OPTIONS_VARIABLE).and_then(|text| str::from_utf8(text).ok());
     // SAFETY: see `Settings`.
@@ -137,11 +138,17 @@ fn start_once() {
     thread::start(&mut free);
     signals::place(&mut free);
     aging::start(&mut free);
-    link::attach();
+    if glibc::is_supported() {
+        link::attach();
+    }
     if emulator::is_guest() {
         emulator::stand_aside();
     }
     guard::start();
+}
+
+pub fn is_hooked() -> bool {
+    HOOKED.get()
 }
 
 /// Runs before every other constructor, libc's included.
@@ -161,6 +168,7 @@ pub extern "C" fn hook_into_process() {
     } else {
         interpose::take_over(ours);
     }
+    glibc::withdraw_missing_functions();
     fork::register();
     if link::is_open() {
         exit::register();

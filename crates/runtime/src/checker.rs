@@ -11,6 +11,7 @@ use heapwarden_protocol::{Access, Detector, ErrorKind, Message, Options, Stack};
 use heapwarden_unwind::Registers;
 
 use crate::errors::{self, Incident};
+pub use crate::glibc::rseq_offset;
 pub use crate::link::note_gap;
 use crate::stacks::walk::{Frames, Memory};
 use crate::stacks::{modules, sites};
@@ -91,6 +92,11 @@ pub fn start(hooks: &'static Hooks) -> bool {
     HOOKS.store(core::ptr::from_ref(hooks).cast_mut(), Release);
     boot::hook_into_process();
     link::is_open()
+}
+
+/// Whether the constructors have run, which on some systems the loader calls a second time.
+pub fn is_started() -> bool {
+    boot::is_hooked()
 }
 
 /// A variable of the environment that the process started with. Works before [`start`].

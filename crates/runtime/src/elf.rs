@@ -3,15 +3,26 @@
 use core::ffi::{CStr, c_char};
 use core::ops::Range;
 
+use heapwarden_heap::Usize;
 use heapwarden_sys::{PAGE, memory};
 use libc::{Elf64_Ehdr, Elf64_Phdr, Elf64_Sym};
+
+use crate::glibc::objects;
+pub use crate::glibc::objects::find;
 
 const DT_STRTAB: usize = 5;
 const DT_SYMTAB: usize = 6;
 const DT_HASH: usize = 4;
+const DT_RELA: usize = 7;
+const DT_RELASZ: usize = 8;
+const DT_INIT_ARRAY: usize = 25;
+const DT_INIT_ARRAYSZ: usize = 27;
 const DT_GNU_HASH: usize = 0x6fff_fef5;
+const DT_RELACOUNT: usize = 0x6fff_fff9;
 const DT_VERSYM: usize = 0x6fff_fff0;
 const HIDDEN_VERSION: u16 = 0x8000;
+const R_X86_64_64: u32 = 1;
+const R_X86_64_GLOB_DAT: u32 = 6;
 const NT_GNU_BUILD_ID: u32 = 3;
 
 /// The public part of the loader's `struct link_map`.
@@ -31,22 +42,50 @@ pub struct Found {
     pub start: usize,
     pub end: usize,
     object: *const Object,
-    pub eh_frame_hdr: usize,
+    eh_frame_hdr: usize,
     reserved: [u64; 7],
 }
 
 unsafe extern "C" {
-    fn _dl_find_object(address: usize, result: *mut Found) -> i32;
-}
-
-/// The loaded object at an address. It takes no lock and is safe in a signal handler.
-pub fn find(address: usize) -> Option<Found> {
-    let mut found = Found { flags: 0, start: 0, end: 0, object: core::ptr::null(), eh_frame_hdr: 0, reserved: [0; 7] };
-    // SAFETY: the structure has glibc's layout.
-    (unsafe { _dl_find_object(address, &raw mut found) } == 0).then_some(found)
+    safe static _DYNAMIC: [usize; 2];
 }
 
 impl Found {
+    pub fn new(range: Range<usize>, object: *const Object) -> Self {
+        Self { flags: 0, start: range.start, end: range.end, object, eh_frame_hdr: 0, reserved: [0; 7] }
+    }
+
+    /// Zero if it has no unwind tables.
+    pub fn eh_frame_hdr(&self) -> usize {
+        let listed = || self.ranges(|segment| segment.p_type == libc::PT_GNU_EH_FRAME).next();
+        if self.eh_frame_hdr != 0 { self.eh_frame_hdr } else { listed().map_or(0, |range| range.start) }
+    }
+
+    pub fn writable_segments(&self) -> impl Iterator<Item = Range<usize>> {
+        self.ranges(|segment| segment.p_type == libc::PT_LOAD && segment.p_flags & libc::PF_W != 0)
+    }
+
+    fn ranges(&self, wanted: fn(&Elf64_Phdr) -> bool) -> impl Iterator<Item = Range<usize>> {
+        self.segments().iter().filter(move |segment| wanted(segment)).map(|segment| self.range_of(segment))
+    }
+
+    /// Runs `change` while the `bytes` of a loaded segment can be written to.
+    ///
+    /// # Safety
+    /// No other thread exists.
+    unsafe fn patch(&self, bytes: Range<usize>, change: impl FnOnce()) -> Option<()> {
+        let pages = bytes.start / PAGE * PAGE..bytes.end.next_multiple_of(PAGE);
+        let mut sealed = self.ranges(|segment| segment.p_type == libc::PT_GNU_RELRO);
+        let is_sealed = sealed.any(|range| (range.start..range.end / PAGE * PAGE).contains(&bytes.start));
+        let protection = if is_sealed { libc::PROT_READ } else { self.protection_at(bytes.start)? };
+        // SAFETY: the pages lose no permission meanwhile, and the mapping is private.
+        unsafe {
+            memory::protect(pages.clone(), protection | libc::PROT_WRITE).ok()?;
+            change();
+            memory::protect(pages, protection).ok()
+        }
+    }
+
     pub fn object(&self) -> &'static Object {
         // SAFETY: glibc gave the pointer, and callers ask about objects that are in use and so stay loaded.
         unsafe { &*self.object }
@@ -68,11 +107,7 @@ impl Found {
     }
 
     pub fn build_id(&self) -> &[u8] {
-        let notes = self
-            .segments()
-            .iter()
-            .filter(|segment| segment.p_type == libc::PT_NOTE)
-            .map(|segment| self.range_of(segment));
+        let notes = self.ranges(|segment| segment.p_type == libc::PT_NOTE);
         let mut loaded = notes.filter(|range| self.protection_at(range.start).is_some());
         // SAFETY: the notes lie in a loaded segment.
         let bytes = |range: Range<usize>| unsafe { core::slice::from_raw_parts(range.start as *const u8, range.len()) };
@@ -103,7 +138,13 @@ fn build_id_in(mut notes: &[u8]) -> Option<&[u8]> {
 
 impl Object {
     pub fn own() -> &'static Self {
-        find(Self::own as *const () as usize).expect("the loader knows this library").object()
+        static OWN: Usize = Usize::new(0);
+        if OWN.get() == 0 {
+            let own = objects::all().find(|object| object.dynamic == &raw const _DYNAMIC);
+            OWN.set(core::ptr::from_ref(own.expect("the loader knows this library")) as usize);
+        }
+        // SAFETY: this library is never unloaded.
+        unsafe { &*(OWN.get() as *const Self) }
     }
 
     /// The objects that the loader searches before this one.
@@ -121,17 +162,33 @@ impl Object {
         unsafe { CStr::from_ptr(self.name) }
     }
 
-    fn table<T>(&self, wanted: usize) -> Option<*const T> {
+    fn dynamic_value(&self, wanted: usize) -> Option<usize> {
+        (!self.dynamic.is_null()).then_some(())?;
         // SAFETY: the dynamic section ends with a zero tag.
         let entries = (0..).map(|index| unsafe { *self.dynamic.add(index) });
-        let [_, address] = entries.take_while(|[tag, _]| *tag != 0).find(|[tag, _]| *tag == wanted)?;
+        entries.take_while(|[tag, _]| *tag != 0).find(|[tag, _]| *tag == wanted).map(|[_, value]| value)
+    }
+
+    fn array<T>(&self, address_tag: usize, size_tag: usize) -> &[T] {
+        let Some((start, bytes)) = self.table(address_tag).zip(self.dynamic_value(size_tag)) else { return &[] };
+        // SAFETY: the loader has read the same array.
+        unsafe { core::slice::from_raw_parts(start, bytes / size_of::<T>()) }
+    }
+
+    /// # Safety
+    /// The constructors take no arguments, and are fit to run now and again when the loader calls them.
+    pub unsafe fn run_constructors(&self) {
+        self.array::<extern "C" fn()>(DT_INIT_ARRAY, DT_INIT_ARRAYSZ).iter().for_each(|constructor| constructor());
+    }
+
+    fn table<T>(&self, wanted: usize) -> Option<*const T> {
+        let address = self.dynamic_value(wanted)?;
         // The loader relocates these in place, unless the section is read-only.
         Some(if address < self.bias { address + self.bias } else { address } as *const T)
     }
 
     /// The entry that defines the default version of a symbol.
     fn definition(&self, name: &CStr) -> Option<*const Elf64_Sym> {
-        (!self.dynamic.is_null()).then_some(())?;
         let (symbols, names) = (self.table::<Elf64_Sym>(DT_SYMTAB)?, self.table::<c_char>(DT_STRTAB)?);
         // SAFETY: these are the tables that the loader itself searches, read as the ELF and GNU formats lay them out.
         unsafe {
@@ -161,6 +218,37 @@ impl Object {
         self.definition(name).map(|symbol| self.bias.wrapping_add(unsafe { (*symbol).st_value } as usize))
     }
 
+    /// The bytes of a variable.
+    pub fn extent_of(&self, name: &CStr) -> Option<Range<usize>> {
+        let start = self.symbol(name)?;
+        // SAFETY: the entry is in the object's symbol table.
+        self.definition(name).map(|symbol| start..start + unsafe { (*symbol).st_size } as usize)
+    }
+
+    /// Makes later lookups pass over this object's definition of a name. For start-up only.
+    pub fn hide(&self, name: &CStr) -> Option<()> {
+        let entry = self.definition(name)?.cast_mut();
+        let bytes = entry as usize..entry as usize + size_of::<Elf64_Sym>();
+        // SAFETY: no other thread exists yet, and an entry with neither section nor value defines nothing.
+        unsafe { find(bytes.start)?.patch(bytes, || ((*entry).st_shndx, (*entry).st_value) = (0, 0)) }
+    }
+
+    /// Makes null the pointers that the loader has set to certain functions. For start-up only.
+    pub fn unbind(&self, is_chosen: impl Fn(usize) -> bool) {
+        let relative = self.dynamic_value(DT_RELACOUNT).unwrap_or(0);
+        let pointers =
+            self.array::<[usize; 3]>(DT_RELA, DT_RELASZ).iter().skip(relative).filter_map(|&[offset, kind, _]| {
+                [R_X86_64_64, R_X86_64_GLOB_DAT].contains(&(kind as u32)).then_some(self.bias.wrapping_add(offset))
+            });
+        // SAFETY: the loader has written each of these words, and no other thread exists yet.
+        unsafe {
+            for pointer in pointers.filter(|&pointer| is_chosen((pointer as *const usize).read_unaligned())) {
+                let clear = || (pointer as *mut usize).write_unaligned(0);
+                find(pointer).and_then(|found| found.patch(pointer..pointer + size_of::<usize>(), clear));
+            }
+        }
+    }
+
     /// Makes later lookups of these names in this object find the definitions in `to`. That is how a library loaded
     /// with `RTLD_DEEPBIND`, which searches its own dependencies first, ends up with the same heap as the rest.
     pub fn redirect<'a>(&self, names: impl Iterator<Item = &'a CStr> + Clone, to: &Self) -> Option<()> {
@@ -168,13 +256,11 @@ impl Object {
         let (first, last) = entries
             .clone()
             .fold((usize::MAX, 0), |(first, last), (entry, _)| (first.min(entry as usize), last.max(entry as usize)));
-        let protection = find(last)?.protection_at(last)?;
-        let pages = first / PAGE * PAGE..(last + size_of::<Elf64_Sym>()).next_multiple_of(PAGE);
-        // SAFETY: the pages lose no permission meanwhile, the mapping is private, and no other thread exists yet.
+        // SAFETY: the entries are in the symbol table, and no other thread exists yet.
         unsafe {
-            memory::protect(pages.clone(), protection | libc::PROT_WRITE).ok()?;
-            entries.for_each(|(entry, address)| (*entry).st_value = address.wrapping_sub(self.bias) as u64);
-            memory::protect(pages, protection).ok()
+            find(last)?.patch(first..last + size_of::<Elf64_Sym>(), || {
+                entries.for_each(|(entry, address)| (*entry).st_value = address.wrapping_sub(self.bias) as u64);
+            })
         }
     }
 }

@@ -6,6 +6,7 @@ use heapwarden_sys::lock::{self, Hold};
 use heapwarden_sys::tls;
 
 use crate::aging::{self, compaction};
+pub use crate::glibc::is_single_threaded;
 use crate::link::{self, holders};
 use crate::stacks::{modules, sites};
 use crate::{HEAP, checker, errors, exit, guard, pools, signals, thread};
@@ -20,7 +21,6 @@ unsafe extern "C" {
     fn _IO_list_lock();
     fn _IO_list_unlock();
     fn _IO_list_resetlock();
-    static __libc_single_threaded: u8;
 }
 
 static PARKED_STATE: Usize = Usize::new(0);
@@ -52,12 +52,6 @@ pub fn locks_under_work_stack() -> impl DoubleEndedIterator<Item = &'static dyn 
 unsafe fn let_go_of_all() {
     // SAFETY: passed on to the caller.
     locks().rev().for_each(|lock| unsafe { lock.let_go() });
-}
-
-/// True if the process is known never to have had a second thread.
-pub fn is_single_threaded() -> bool {
-    // SAFETY: glibc only ever clears the flag, from this thread if it is still set.
-    unsafe { (&raw const __libc_single_threaded).read_volatile() != 0 }
 }
 
 /// Whether memory holds the stacks of threads that did not come along through a fork.

@@ -16,6 +16,7 @@ pub mod emulator;
 mod errors;
 mod exit;
 mod fork;
+mod glibc;
 mod guard;
 pub mod interpose;
 mod link;

@@ -4,7 +4,7 @@
 use core::ffi::c_void;
 use core::ops::Range;
 
-use heapwarden_heap::{Local, Quarantined, U32, Usize};
+use heapwarden_heap::{Local, Quarantined, Usize};
 use heapwarden_policy::random::{Random, mix};
 use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::lock::{self, Lock};
@@ -12,6 +12,7 @@ use heapwarden_sys::{process, tls};
 
 use crate::boot::{self, MEMORY};
 use crate::errors::Witness;
+use crate::glibc::libpthread;
 use crate::stacks::contexts::Contexts;
 use crate::{HEAP, checker, guard, link, signals};
 
@@ -44,14 +45,10 @@ static COUNT: Usize = Usize::new(0);
 static IN_USE: Usize = Usize::new(0);
 /// The first state without a thread.
 pub static SPARE: Lock<usize> = Lock::new(0);
-static EXIT_KEY: U32 = U32::new(0);
 
 pub fn start(window: &mut Window) {
     ALL.place(window, MOST_THREADS);
-    let mut key = 0;
-    // SAFETY: the destructor has the right signature. The key is among the first 32, whose values need no allocation.
-    unsafe { libc::pthread_key_create(&raw mut key, Some(thread_ended)) };
-    EXIT_KEY.set(key);
+    libpthread::create_exit_key();
 }
 
 /// Every state. Their threads may be changing them, so read only what tolerates that.
@@ -131,8 +128,7 @@ fn find_state() -> Option<usize> {
     if tls::OWN_STATE.get() == 0 {
         tls::OWN_STATE.set(state);
         thread.stack = stack_of(tls::thread_pointer()).unwrap_or_else(main_stack);
-        // SAFETY: the key is ours.
-        unsafe { libc::pthread_setspecific(EXIT_KEY.get(), state as *const c_void) };
+        libpthread::notice_thread_exit();
         if link::is_open() {
             signals::stack::install(thread.number);
         }
@@ -193,7 +189,7 @@ impl Thread {
     }
 }
 
-extern "C" fn thread_ended(_: *mut c_void) {
+pub extern "C" fn ended(_: *mut c_void) {
     with(|thread| {
         thread.local.return_slots(&HEAP, &Witness::NONE);
         signals::stack::remove();

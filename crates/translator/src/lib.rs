@@ -37,6 +37,7 @@ mod trace;
 pub use cache::{CACHE_BYTES, Emitter, Exit};
 pub use engine::{Engine, cache_range, exclusive, install};
 pub use iced_x86;
+pub use rseq::set_rseq_offset;
 pub use switch::{enter, leave};
 pub use tables::TABLE_BYTES;
 pub use thread::{Registers, TOOL_WORDS, Thread, set_tool_word, tool_word, tool_word_operand};

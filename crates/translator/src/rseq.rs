@@ -5,6 +5,7 @@
 //! A sequence is recognised when code takes the address of its descriptor.
 
 use core::arch::asm;
+use core::sync::atomic::{AtomicI32, Ordering::Relaxed};
 
 use iced_x86::{Code, Instruction, OpKind};
 
@@ -26,15 +27,18 @@ pub(crate) struct Sequence {
     abort: u64,
 }
 
+/// Zero if the C library has no record, as before glibc 2.35.
+static AREA_OFFSET: AtomicI32 = AtomicI32::new(0);
+
+/// Tells the value of the C library's `__rseq_offset`. Linking to it would shut out the versions that lack it.
+pub fn set_rseq_offset(offset: i32) {
+    AREA_OFFSET.store(offset, Relaxed);
+}
+
 /// The C library's record for this thread, if it has one.
 fn area() -> Option<Mem> {
-    let offset: *const i64;
-    // SAFETY: reads a weak symbol's address, and then the symbol if it is there.
-    let offset = unsafe {
-        asm!(".weak __rseq_offset", "mov {}, [rip + __rseq_offset@GOTPCREL]", out(reg) offset, options(nostack, readonly));
-        *offset.as_ref()?
-    };
-    Some(Mem { segment: FS, displacement: offset as i32, ..Mem::default() })
+    let displacement = AREA_OFFSET.load(Relaxed);
+    (displacement != 0).then(|| Mem { segment: FS, displacement, ..Mem::default() })
 }
 
 fn area_address() -> Option<u64> {

@@ -124,7 +124,8 @@ pub fn consider(thread: &mut Thread, request: &Request, tag: Tag, walked: bool, 
     let is_rare =
         walked && CREDIT.load(Relaxed) > 0 && site.guard.guarded.get() < RARE_BELOW.get() && !is_libcs_own(tag.site());
     let targeted = site.guard.escalated_for.get() > 0 || is_requested(tag.site(), site);
-    (thread.countdown < 0 || is_rare || targeted).then(|| guard(thread, request, tag, targeted, witness))?
+    ((thread.countdown < 0 || is_rare || targeted) && crate::glibc::objects::may_guard(tag.site()))
+        .then(|| guard(thread, request, tag, targeted, witness))?
 }
 
 /// Locales and the like would use up the credit of every process as it starts.

@@ -46,7 +46,7 @@ impl Next {
 
     #[cold]
     fn look_up(&self) {
-        self.address.set(Object::own().later().find_map(|object| object.symbol(self.name)).unwrap_or(0));
+        self.address.set(crate::glibc::original(self.name).unwrap_or(0));
     }
 }
 

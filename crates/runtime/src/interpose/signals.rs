@@ -120,7 +120,7 @@ pub unsafe extern "C" fn sigprocmask(how: i32, new: *const sigset_t, old: *mut s
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub unsafe extern "C" fn pthread_sigmask(how: i32, new: *const sigset_t, old: *mut sigset_t) -> i32 {
     // SAFETY: the type and contract are those of `pthread_sigmask`.
-    unsafe { change_mask(next!(fn(i32, *const sigset_t, *mut sigset_t) -> i32, c"pthread_sigmask"), how, new, old) }
+    unsafe { change_mask(crate::glibc::libpthread::pthread_sigmask(), how, new, old) }
 }
 
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]

@@ -26,6 +26,7 @@ struct Module {
     path_length: U16,
     loaded: Flag,
     announced: Flag,
+    split_off_libc: Flag,
 }
 
 // SAFETY: a module is made of integers.
@@ -40,7 +41,6 @@ static LIBC: U16 = U16::new(0);
 
 unsafe extern "C" {
     fn __tls_get_addr();
-    fn gnu_get_libc_version();
 }
 
 pub fn start(window: &mut Window) {
@@ -48,7 +48,7 @@ pub fn start(window: &mut Window) {
     let own = elf::find(start as *const () as usize).expect("the loader knows this library");
     OWN.set(own.start);
     OWN_END.set(own.end);
-    LIBC.set(frame_at(gnu_get_libc_version as *const () as usize).module());
+    LIBC.set(frame_at(libc::gnu_get_libc_version as *const () as usize).module());
     LOADER.set(frame_at(__tls_get_addr as *const () as usize).module());
 }
 
@@ -63,6 +63,7 @@ pub fn is_in_loader(frame: Frame) -> bool {
 
 pub fn is_in_glibc(frame: Frame) -> bool {
     [LOADER.get(), LIBC.get()].contains(&frame.module())
+        || MODULES.as_slice().get(usize::from(frame.module())).is_some_and(|module| module.split_off_libc.get())
 }
 
 fn all() -> impl Iterator<Item = (u16, &'static Module)> {
@@ -118,6 +119,7 @@ fn add(found: &Found) -> Option<u16> {
     module.text.set(text.as_ptr() as usize);
     module.build_id_length.set(build_id.len() as u16);
     module.path_length.set(path.len() as u16);
+    module.split_off_libc.set(crate::glibc::is_split_off(path));
     module.loaded.set(true);
     COUNT.set(usize::from(id) + 1);
     Some(id)

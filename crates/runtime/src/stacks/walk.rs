@@ -58,7 +58,7 @@ fn learn(pc: usize, set: &[Known; WAYS]) -> u64 {
     } else {
         // SAFETY: the range is a loaded object's, and only its unwind tables, which are mapped, are read.
         let bytes = unsafe { core::slice::from_raw_parts(found.start as *const u8, found.end - found.start) };
-        Image { bytes, address: found.start, eh_frame_hdr: found.eh_frame_hdr }.rule(pc)
+        Image { bytes, address: found.start, eh_frame_hdr: found.eh_frame_hdr() }.rule(pc)
     };
     let word = rule.0 | u64::from(modules::id_of(&found)) << Rule::BITS;
     let known = set.iter().find(|known| known.check.get() == 0).unwrap_or(&set[pc % WAYS]);
