@@ -46,12 +46,17 @@ pub fn own() -> Range<u64> {
     &raw const __ehdr_start as u64..&raw const _end as u64
 }
 
-/// An address in the program's data, and the loader up to its own.
+/// An address in the program's data, and the loader's code.
 pub fn program_and_loader() -> (u64, Range<u64>) {
-    let mut maps = core::iter::successors(_r_debug.first, |map| map.next);
-    let program = maps.next().map_or(0, |map| map.dynamic as u64);
-    let loader = maps.find(|map| map.bias == _r_debug.loader_base).map_or(0, |map| map.dynamic as u64);
-    (program, _r_debug.loader_base..loader)
+    let (program, base) = (_r_debug.first.map_or(0, |map| map.dynamic as u64), _r_debug.loader_base);
+    // SAFETY: the loader's first page is mapped, and holds its headers.
+    let segments = unsafe {
+        let header = &*(base as *const libc::Elf64_Ehdr);
+        core::slice::from_raw_parts((base + header.e_phoff) as *const libc::Elf64_Phdr, header.e_phnum.into())
+    };
+    // Other code may be mapped in a hole between its segments.
+    let code = segments.iter().find(|segment| segment.p_type == libc::PT_LOAD && segment.p_flags & libc::PF_X != 0);
+    (program, code.map_or(base..base, |code| base + code.p_vaddr..base + code.p_vaddr + code.p_memsz))
 }
 
 /// Visits the name and the resolver of each `ifunc` of the C library. `dlsym` would find the program's own
