@@ -11,6 +11,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "old_glibc.h"
+
 static size_t size;
 static void *volatile kept;
 char *forgotten[1 << 16];

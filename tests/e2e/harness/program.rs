@@ -4,7 +4,7 @@ use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use heapwarden_report::Frame;
 
@@ -32,13 +32,14 @@ impl Program {
         let (source, headers) = (source_path(name), source_path("cases"));
         let text = fs::read_to_string(&source).unwrap();
         let mut hasher = DefaultHasher::new();
-        let included = ["cases/case.h", "../include/heapwarden.h"].map(|name| fs::read(source_path(name)).unwrap());
+        let included = ["cases/case.h", "cases/old_glibc.h", "../include/heapwarden.h"]
+            .map(|name| fs::read(source_path(name)).unwrap());
         (&source, &text, flags, included).hash(&mut hasher);
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{:016x}", hasher.finish()));
         let path = folder.join(source.file_stem().unwrap());
 
         let lock = lock_for(&path);
-        let _building = lock.lock().unwrap();
+        let _building = lock.lock().unwrap_or_else(PoisonError::into_inner);
         if !path.exists() {
             fs::create_dir_all(&folder).unwrap();
             let scratch = tempfile::tempdir_in(&folder).unwrap();
