@@ -55,6 +55,7 @@ fn blocked_by(obstacle: Obstacle) -> Check {
         Obstacle::Setgid => ("it is setgid, so the loader ignores LD_PRELOAD", PRIVILEGE),
         Obstacle::FileCapabilities => ("it has file capabilities, so the loader ignores LD_PRELOAD", PRIVILEGE),
         Obstacle::ThirtyTwoBit => ("it is a 32-bit program", "build it for x86-64"),
+        Obstacle::UnsupportedLibc => ("it is linked to musl or to an old glibc", "use glibc 2.28 or later"),
         Obstacle::ForeignMachine => ("it is not an x86-64 program", "build it for x86-64"),
     };
     Check::blocked("loading", state, advice)

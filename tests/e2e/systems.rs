@@ -80,6 +80,7 @@ fn a_musl_program_runs_unwatched() {
         let start = format!("PATH=$PWD:$PATH heapwarden {mode} --json report.json -- {wrapper} probes");
         let outcome = script(&format!("musl-gcc $PROGRAMS/probes.c -o probes; {start}")).output();
         outcome.assert_code(0);
+        outcome.assert_says("linked to musl");
         assert!(outcome.stdout.ends_with("done\n") && !outcome.report().fully_watched(), "{}", outcome.stderr);
     }
 }

@@ -29,6 +29,7 @@ gaps! {
     FileCapabilities = "file-capabilities",
     ThirtyTwoBit = "32-bit",
     ForeignMachine = "foreign-machine",
+    UnsupportedLibc = "unsupported-libc",
     OwnAllocator = "own-allocator",
     EnvironmentCleared = "environment-cleared",
     LibraryUnreadable = "library-unreadable",

@@ -60,6 +60,7 @@ impl Meaning {
             Gap::FileCapabilities => unwatchable("it has file capabilities"),
             Gap::ThirtyTwoBit => unwatchable("it is a 32-bit program"),
             Gap::ForeignMachine => unwatchable("it is not an x86-64 program"),
+            Gap::UnsupportedLibc => unwatchable("it is linked to musl, or to a glibc older than 2.28"),
             Gap::OwnAllocator => unwatchable("it has its own allocator"),
             Gap::EnvironmentCleared => unwatched("it was started with a cleared environment"),
             Gap::LibraryUnreadable => {

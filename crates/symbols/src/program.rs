@@ -6,7 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
-use object::elf::{DT_SONAME, ELFCLASS32, ELFMAG, EM_X86_64, FileHeader64, PT_INTERP};
+use heapwarden_protocol::OLDEST_GLIBC_MINOR;
+use object::elf::{DT_SONAME, ELFCLASS32, ELFMAG, EM_X86_64, FileHeader64};
 use object::read::elf::{Dyn, FileHeader, ProgramHeader};
 use object::{LittleEndian as LE, ReadCache};
 use rustix::fs::{Mode, StatVfsMountFlags};
@@ -28,6 +29,8 @@ pub enum Obstacle {
     FileCapabilities,
     ThirtyTwoBit,
     ForeignMachine,
+    /// Linked to musl, or to a glibc that is too old.
+    UnsupportedLibc,
 }
 
 /// What keeps us out of the program at `path`, if anything is visible. A script is judged by its interpreter.
@@ -58,12 +61,19 @@ fn linkage(file: &File) -> Option<Obstacle> {
         return Some(Obstacle::ForeignMachine);
     }
     let segments = header.program_headers(LE, data).ok()?;
-    if segments.iter().any(|segment| segment.p_type(LE) == PT_INTERP) {
-        return None;
+    if let Some(loader) = segments.iter().find_map(|segment| segment.interpreter(LE, data).transpose()) {
+        return is_unsupported(OsStr::from_bytes(loader.ok()?).as_ref()).then_some(Obstacle::UnsupportedLibc);
     }
     // The dynamic loader has no interpreter either, but unlike a static-pie program it has a library's name.
     let mut dynamic = segments.iter().filter_map(|segment| segment.dynamic(LE, data).ok().flatten()).flatten();
     (!dynamic.any(|entry| entry.tag32(LE) == Some(DT_SONAME))).then_some(Obstacle::Static)
+}
+
+/// Before 2.34, glibc's loader is a link to a file that is named for its version.
+fn is_unsupported(loader: &Path) -> bool {
+    let name = |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+    let minor = || name(&loader.canonicalize().ok()?).strip_prefix("ld-2.")?.split('.').next()?.parse::<u64>().ok();
+    name(loader).starts_with("ld-musl-") || minor().is_some_and(|minor| minor < OLDEST_GLIBC_MINOR)
 }
 
 /// The loader ignores LD_PRELOAD only when the program gains something that the caller lacks.
@@ -81,4 +91,21 @@ fn privilege(path: &Path) -> Option<Obstacle> {
     };
     let ignored = rustix::fs::statvfs(path).is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::NOSUID));
     (!ignored).then_some(obstacle)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_loader_is_judged_by_the_file_that_it_names() {
+        let folder = tempfile::tempdir().unwrap();
+        for (file, unsupported) in [("ld-2.17.so", true), ("ld-2.27.so", true), ("ld-2.28.so", false), ("ld.so", false)]
+        {
+            let link = folder.path().join(format!("link-to-{file}"));
+            File::create(folder.path().join(file)).unwrap();
+            std::os::unix::fs::symlink(file, &link).unwrap();
+            assert_eq!(is_unsupported(&link), unsupported, "{file}");
+        }
+    }
 }

@@ -57,6 +57,9 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         Gap::Setuid => as_root("cp /bin/true s; chown 65534 s; chmod u+s s; watch run ./s"),
         Gap::Setgid => as_root("cp /bin/true s; chgrp 65534 s; chmod g+s s; watch run ./s"),
         Gap::ThirtyTwoBit => Some(exec_with_header_byte(4, 1)),
+        Gap::UnsupportedLibc => {
+            have("musl-gcc").then(|| shell("echo 'int main(void) {}' | musl-gcc -xc - -o musl; watch run ./musl"))
+        }
         Gap::ForeignMachine => Some(exec_with_header_byte(18, 183)),
         Gap::OwnAllocator => built("programs/own_allocator.c", "", ""),
         Gap::EnvironmentCleared => script("watch run sh -c 'env -i /bin/true; true'"),

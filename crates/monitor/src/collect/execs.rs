@@ -48,6 +48,7 @@ fn gap_of(obstacle: Obstacle) -> Gap {
         Obstacle::FileCapabilities => Gap::FileCapabilities,
         Obstacle::ThirtyTwoBit => Gap::ThirtyTwoBit,
         Obstacle::ForeignMachine => Gap::ForeignMachine,
+        Obstacle::UnsupportedLibc => Gap::UnsupportedLibc,
     }
 }
 
