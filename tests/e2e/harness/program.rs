@@ -45,8 +45,10 @@ impl Program {
             let scratch = tempfile::tempdir_in(&folder).unwrap();
             let fresh = scratch.path().join(source.file_stem().unwrap());
             let mut compiler = compiler(&source, &headers);
+            compiler.arg("-g").arg(&source).args(flags.split_whitespace()).arg("-o").arg(&fresh);
+            // Before glibc 2.34, these are libraries of their own.
             let built =
-                compiler.arg("-g").arg(&source).args(flags.split_whitespace()).arg("-o").arg(&fresh).output().unwrap();
+                compiler.args(["-ldl", "-lrt", "-lutil"].iter().filter(|_| !name.ends_with(".rs"))).output().unwrap();
             assert!(built.status.success(), "{name} does not build:\n{}", String::from_utf8_lossy(&built.stderr));
             fs::rename(fresh, &path).unwrap();
         }
