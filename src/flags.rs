@@ -90,6 +90,9 @@ pub struct HeapFlags {
     /// Keep one bit a block in place of its site; counts become estimates
     #[arg(long)]
     lean: bool,
+    /// Save memory by merging sparse pages; unsafe if the program makes children other than through libc's fork
+    #[arg(long)]
+    merge_pages: bool,
     /// Save a snapshot of the leaks this often
     #[arg(long, value_name = "DURATION", value_parser = quantities::interval)]
     every: Option<Duration>,
@@ -190,6 +193,7 @@ impl HeapFlags {
             guard_budget: self.guard_budget.unwrap_or(0),
             ask_guard: !settings.guard_sites.is_empty(),
             lean: self.lean,
+            merge_pages: self.merge_pages,
             ..settings.options
         };
         if let Some(every) = self.every {

@@ -96,7 +96,7 @@ fn page_merging() -> Check {
     const SUBJECT: &str = "page-merging";
     // SAFETY: the name is a C string.
     match opened(unsafe { libc::syscall(libc::SYS_memfd_create, c"probe".as_ptr(), libc::MFD_CLOEXEC) }) {
-        Ok(()) => Check::good(SUBJECT, "sparse pages can be merged to give memory back"),
+        Ok(()) => Check::good(SUBJECT, "--merge-pages can merge sparse pages to give memory back"),
         Err(error) => Check::limited(SUBJECT, format!("{error}: sparse pages stay apart"), "allow memfd_create"),
     }
 }

@@ -42,7 +42,8 @@ fn no_block_is_ever_called_idle_for_longer_than_it_was() {
 }
 
 fn compacted(case: &str) -> Outcome {
-    let outcome = Session::new("run --guard off").case(&Program::build("programs/fragments.cpp"), case).output();
+    let outcome =
+        Session::new("run --guard off --merge-pages").case(&Program::build("programs/fragments.cpp"), case).output();
     outcome.assert_code(0);
     assert!(outcome.report().aging.unwrap().compacted_bytes > Some(4 << 20), "{:?}", outcome.report().aging);
     outcome

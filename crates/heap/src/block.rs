@@ -29,6 +29,15 @@ impl Block<'_> {
         self.start..self.start + self.size
     }
 
+    /// Bytes on each page that [`Heap::inspect`] reads of an undamaged block.
+    pub fn watched_bytes(&self) -> Range<usize> {
+        match self.tag.is_live() {
+            true if self.span.is(SpanKind::Guarded) => self.front_canary().start..self.canary().end,
+            true => self.canary(),
+            false => self.poison(),
+        }
+    }
+
     pub(crate) fn canary(&self) -> Range<usize> {
         self.start + self.size..self.start + self.room.min(self.size + CANARY_BYTES)
     }

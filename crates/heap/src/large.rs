@@ -76,6 +76,10 @@ impl Heap {
         records.find(|record| record.start.get() == start).map(|record| self.block(record, 0))
     }
 
+    pub(crate) fn released_records(&self) -> &[Span] {
+        self.released.spans.as_slice()
+    }
+
     fn large_bytes(&self, size: usize) -> Option<usize> {
         size.checked_add(self.padding.get())?.checked_next_multiple_of(PAGE)
     }

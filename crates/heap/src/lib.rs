@@ -11,6 +11,7 @@
 mod block;
 mod cell;
 pub mod class;
+mod clock;
 mod damage;
 mod guarded;
 mod large;
@@ -19,6 +20,7 @@ mod pages;
 mod pool;
 mod region;
 mod span;
+mod sweep;
 mod tag;
 
 use core::ops::Range;
@@ -76,8 +78,8 @@ pub struct Heap {
     /// The fewest bytes between a block's end and its slot's.
     padding: Usize,
     seal_after: U32,
-    /// Milliseconds of CPU time, as last set by the owner. It wraps around: see [`Self::time_since`].
-    pub clock: U32,
+    /// Milliseconds of CPU time, as last set by the owner. Spans keep its low half.
+    clock: U64,
     /// Raised by each fork. Spans of earlier generations hold inherited blocks, and take no new ones.
     generation: U16,
     groups: Area<Group>,
@@ -116,7 +118,7 @@ impl Heap {
             checked: Flag::new(false),
             padding: Usize::new(0),
             seal_after: U32::new(0),
-            clock: U32::new(0),
+            clock: U64::new(0),
             generation: U16::new(0),
             // SAFETY: a group is made of integers.
             groups: unsafe { Area::new() },
@@ -150,10 +152,6 @@ impl Heap {
 
     pub fn extent(&self) -> Range<usize> {
         self.regions[0].base.get()..self.regions[0].base.get() + EXTENT
-    }
-
-    pub fn time_since(&self, earlier: u32) -> u32 {
-        span::elapsed(earlier, self.clock.get())
     }
 
     pub fn is_lean(&self) -> bool {

@@ -182,7 +182,7 @@ impl Heap {
             let enough = fresh == 0 || usize::from(span.hole_count.get()) * slot_size >= FRESH_BATCH;
             (enough && worth_filling(span) && !pool.seals(self, span)).then(|| first_hole(0))?
         };
-        span.filled_at.set(self.clock.get());
+        span.filled_at.set(self.now());
         if let Some(word) = first_hole(span.next_word.get().into()).or_else(again) {
             let mut left = 0;
             if 64 * slot_size > REUSED_BATCH {
@@ -282,7 +282,7 @@ impl Heap {
     }
 
     /// Moves what a span knows of its freed blocks' lives to its group, and clears `freed_at`.
-    pub fn forget_frees(&self, span: &Span) {
+    pub(crate) fn forget_frees(&self, span: &Span) {
         let longest = &self.group(span.group()).longest_life;
         if span.life_bound() > longest.get() {
             longest.set(span.life_bound());
@@ -301,13 +301,18 @@ impl Heap {
         pages.give(self, span, true);
     }
 
-    /// Makes every free in a span that is being watched take the slow path, or lets it be fast again.
-    pub fn divert_frees(&self, span: &Span, divert: bool) {
+    /// Runs `work` if the span is small, and keeps it so meanwhile, with no slot changing hands.
+    pub(crate) fn with_small_span(&self, span: &Span, work: impl FnOnce()) {
         let arena = span.arena.get();
         let _pools = self.lock_arena(arena);
         if span.is(SpanKind::Small) && span.arena.get() == arena {
-            span.set_fast_frees(!divert);
+            work();
         }
+    }
+
+    /// Makes every free in a span that is being watched take the slow path, or lets it be fast again.
+    pub fn divert_frees(&self, span: &Span, divert: bool) {
+        self.with_small_span(span, || span.set_fast_frees(!divert));
     }
 
     /// Whether threads are still filling the span.

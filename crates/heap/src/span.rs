@@ -4,6 +4,7 @@ use core::ops::Range;
 
 use heapwarden_sys::PAGE;
 
+use crate::clock::elapsed;
 use crate::{Flag, Heap, U8, U16, U32, U64, Usize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -146,12 +147,6 @@ impl Span {
         self.dirty_start.set(range.start);
         self.dirty_end.set(range.end);
     }
-}
-
-/// Zero if `to` is the earlier. On a clock that wraps, so is a time of over 24 days; nothing but statistics and the
-/// choice of spans depends on it.
-pub(crate) fn elapsed(from: u32, to: u32) -> u32 {
-    (to.wrapping_sub(from) as i32).max(0) as u32
 }
 
 /// Spans linked by id, newest first.

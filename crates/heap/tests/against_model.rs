@@ -143,7 +143,7 @@ impl World {
             1 => match rng.u8(..3) {
                 0 => drop(self.heap.trim()),
                 1 => local.return_slots(&self.heap, &self.log),
-                _ => self.heap.clock.set(self.heap.clock.get() + 1),
+                _ => self.heap.clock.set(self.heap.now() + 1),
             },
             2..12 => {
                 let Some((start, old_size, fill)) = self.take_any(rng) else { return };
@@ -269,4 +269,33 @@ fn the_quarantine_keeps_its_order_while_its_ring_grows() {
         }
     }
     assert!(local.quarantined(&world.heap).count() > 3500);
+}
+
+#[test]
+fn a_span_stays_old_however_long_the_clock_runs() {
+    const DAY: u64 = 86_400_000;
+    let world = World::new(false, false);
+    world.heap.set_clock(5);
+    let span = world.heap.span_at(world.allocate(world.local(0), 1, 40, 16)).unwrap();
+    for day in (1..120).chain([400, 401]) {
+        world.heap.set_clock(day * DAY + 5);
+        let age = u64::from(world.heap.time_since(span.born.get()));
+        assert!((day.min(12) * DAY..=day * DAY).contains(&age), "day {day}: {age}");
+    }
+}
+
+#[test]
+fn empty_pages_go_back_while_other_threads_allocate() {
+    let world = &*World::new(false, false);
+    std::thread::scope(|scope| {
+        let worker = scope.spawn(move || {
+            let (mut rng, local) = (Rng::with_seed(9), world.local(0));
+            (0..6000).for_each(|step| world.step(&mut rng, local, step / 1000 % 2 == 0));
+        });
+        while !worker.is_finished() {
+            world.heap.spans().for_each(|span| world.heap.give_back_empty_pages(span));
+            world.heap.for_each_tagged_site(|site| assert!(site < SITES));
+        }
+    });
+    assert_eq!(*world.log.damage.lock().unwrap(), []);
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use heapwarden_protocol::{self as wire, SNAPSHOT_SIGNAL, SNAPSHOT_VALUE};
+use heapwarden_protocol::{self as wire, REAP_VALUE, SNAPSHOT_SIGNAL, SNAPSHOT_VALUE};
 use heapwarden_report::Report;
 
 use crate::collect::{Collector, Image};
@@ -46,6 +46,7 @@ impl Request {
     /// Signals the processes whose turn it is. Returns true when there is nothing more to wait for.
     pub fn advance(&mut self, collector: &mut Collector) -> bool {
         let answered = |image: &Image| image.answer.as_ref().is_some_and(|answer| answer.at >= self.asked);
+        let reaping = have_copies_reaped(collector);
         let pending = |image: &&Image| !answered(image) && !image.exiting && image.own_allocator.is_none();
         let pending: Vec<u32> = collector.running().filter(pending).filter_map(|image| image.pid).collect();
         self.unanswered.retain(|pid| pending.contains(pid));
@@ -54,7 +55,7 @@ impl Request {
         let leaving: Vec<u32> =
             collector.running().filter(|image| collector.is_execing(image)).filter_map(|image| image.pid).collect();
         for image in collector.images_mut().filter(|image| has_turn(image) && !image.asked) {
-            image.asked = image.pid.is_some_and(|pid| !leaving.contains(&pid) && signal(pid));
+            image.asked = image.pid.is_some_and(|pid| !leaving.contains(&pid) && signal(pid, SNAPSHOT_VALUE));
         }
 
         let scanning: Vec<_> =
@@ -70,7 +71,7 @@ impl Request {
             collector.images_mut().filter(|image| has_turn(image)).for_each(|image| image.asked = false);
             self.unanswered.drain(..turn.len());
         }
-        self.unanswered.is_empty()
+        self.unanswered.is_empty() && !reaping
     }
 
     /// False once nobody wants the answer.
@@ -80,10 +81,25 @@ impl Request {
     }
 }
 
+/// Tells each process whose copy has answered to reap it. Returns whether one has yet to.
+fn have_copies_reaped(collector: &Collector) -> bool {
+    let mut waiting = false;
+    for (image, copy) in collector.unreaped_copies() {
+        let is_recent = image.answer.as_ref().is_some_and(|answer| answer.at.elapsed() < START_PATIENCE);
+        let Some(pid) = image.pid.filter(|_| is_recent && !image.asked && !collector.is_execing(image)) else {
+            continue;
+        };
+        let is_ending = image.who.namespace == 0 && procfs::is_alive(copy);
+        waiting |= is_ending || signal(pid, REAP_VALUE);
+    }
+    waiting
+}
+
 /// Without a handler the signal would kill the process, as it would one that has just exec'd.
-fn signal(pid: u32) -> bool {
+fn signal(pid: u32, value: usize) -> bool {
+    // Yama may forbid this. The runtime needs it only for a hand-written call.
     let blocked_in = fs::read_to_string(format!("/proc/{pid}/syscall")).unwrap_or_default();
-    let request = wire::Request::new(SNAPSHOT_SIGNAL, SNAPSHOT_VALUE, &blocked_in);
+    let request = wire::Request::new(SNAPSHOT_SIGNAL, value, &blocked_in);
     procfs::signal_set(pid, "SigCgt") & procfs::signal_bit(SNAPSHOT_SIGNAL) != 0
         // SAFETY: a request has the size and layout of a siginfo_t, which the kernel only reads.
         && unsafe { libc::syscall(libc::SYS_rt_sigqueueinfo, pid, SNAPSHOT_SIGNAL, &raw const request) } == 0

@@ -49,3 +49,5 @@ pub const SNAPSHOT_VALUE: usize = 0x6877_736e;
 
 /// A process whose glibc is older than 2.28 is not watched.
 pub const OLDEST_GLIBC_MINOR: u64 = 28;
+/// The `si_value` that tells a process that its [copy](Slot::copy) has ended, and can be reaped.
+pub const REAP_VALUE: usize = 0x6877_7270;

@@ -59,6 +59,8 @@ pub struct Options {
     /// None draws a new one in each process.
     pub seed: Option<u64>,
     pub lean: bool,
+    /// Lay sparse pages over one another, which a child that is made behind libc's back would share.
+    pub merge_pages: bool,
     /// In the process's CPU time. Zero turns aging off.
     pub stale_after_millis: u64,
     pub disabled: Features,
@@ -74,6 +76,7 @@ impl Options {
         ask_guard: false,
         seed: None,
         lean: false,
+        merge_pages: false,
         stale_after_millis: 60_000,
         disabled: Features(0),
     };
@@ -93,6 +96,7 @@ impl Options {
                 ("ask-guard", _, Ok(ask)) => options.ask_guard = ask != 0,
                 ("seed", _, Ok(seed)) => options.seed = Some(seed),
                 ("lean", _, Ok(lean)) => options.lean = lean != 0,
+                ("merge-pages", _, Ok(merge)) => options.merge_pages = merge != 0,
                 ("stale-after-ms", _, Ok(millis)) => options.stale_after_millis = millis,
                 ("disabled", _, Ok(bits)) => options.disabled = Features(bits as u32),
                 _ => {}
@@ -117,6 +121,7 @@ impl fmt::Display for Options {
         write!(out, "frames={},on-error={on_error},guard={guard}", self.frames)?;
         write!(out, ",guard-rate={},guard-budget={}", self.guard_rate, self.guard_budget)?;
         write!(out, ",ask-guard={},lean={}", u8::from(self.ask_guard), u8::from(self.lean))?;
+        write!(out, ",merge-pages={}", u8::from(self.merge_pages))?;
         write!(out, ",stale-after-ms={},disabled={}", self.stale_after_millis, self.disabled.0)?;
         self.seed.map_or(Ok(()), |seed| write!(out, ",seed={seed}"))
     }
@@ -137,6 +142,7 @@ mod tests {
             ask_guard: true,
             seed: Some(0),
             lean: true,
+            merge_pages: true,
             stale_after_millis: 5,
             disabled: Features::WATCHPOINTS,
         };

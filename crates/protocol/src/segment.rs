@@ -78,6 +78,8 @@ pub struct Slot {
     /// A futex. A process whose end may get the monitor killed sets it to [`Slot::REPORT_WANTED`] after its last
     /// message. The monitor sets it to [`Slot::REPORTED`], and wakes it, once the report on disk holds them all.
     pub reported: AtomicU32,
+    /// The pid of the snapshot copy that the process has yet to reap, or zero.
+    pub copy: AtomicU32,
     pub holder_count: AtomicU32,
     pub ring: Ring,
     /// How often each [`Error`](crate::Error) has recurred since its message. The writer zeroes one before use.
@@ -117,7 +119,8 @@ impl<'a> Segment<'a> {
     /// Empties a slot and offers it again.
     pub fn free(&self, index: usize) {
         let slot = &self.slots[index];
-        for word in [&slot.finished, &slot.lost, &slot.abandoned, &slot.answer, &slot.reported, &slot.holder_count] {
+        let Slot { finished, lost, abandoned, answer, reported, copy, holder_count, .. } = slot;
+        for word in [finished, lost, abandoned, answer, reported, copy, holder_count] {
             word.store(0, Relaxed);
         }
         slot.ring.reset();

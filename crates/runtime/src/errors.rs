@@ -231,10 +231,7 @@ fn pause(stopped: Option<Registers>) {
 
 /// The stack that freed a block, as far as it is still known.
 pub fn freed_stack(block: &Block, freed_by: Option<usize>) -> Frames {
-    let in_quarantine = || {
-        let mut waiting = thread::all().flat_map(|thread| thread.local.quarantined(&HEAP));
-        waiting.find(|(other, _)| other.start == block.start).map(|(_, freed_by)| freed_by)
-    };
+    let in_quarantine = || thread::all().find_map(|thread| thread.local.freed_by(block));
     let freed_by = match block.span.is(SpanKind::Guarded) {
         true => Some(freed_by_site(block.span.freed_site.get())),
         false => freed_by.or_else(|| block.tag.is(State::Quarantined).then(in_quarantine)?),

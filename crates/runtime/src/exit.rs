@@ -8,7 +8,7 @@ use heapwarden_sys::{lock, tls};
 use heapwarden_unwind::Registers;
 
 use crate::scan::{self, Caller, Depth};
-use crate::signals::{stack, world};
+use crate::signals::{snapshot, stack, world};
 use crate::stacks::walk::{self, Memory};
 use crate::stacks::{Call, modules};
 use crate::{aging, checker, elf, fork, guard, link};
@@ -101,6 +101,9 @@ fn after_main_returned(mut frame: Registers) -> Option<Caller<'static>> {
 /// An exec ends the heap too. What is left in it is no leak, but damage would go unseen. Other threads are not
 /// interrupted for this, since the exec may fail.
 pub fn before_exec() {
+    if link::is_own_process() {
+        snapshot::end_copy();
+    }
     if link::is_open() && link::is_own_process() && !lock::any_held() && fork::is_single_threaded() {
         stack::on_work_stack(&mut || scan::before_exec());
     }
@@ -133,13 +136,14 @@ pub fn finish(caller: Caller, depth: Depth, dying: bool) {
         if !link::is_open() {
             return;
         }
+        snapshot::end_copy();
         // The scan itself would count as use.
         if depth == Depth::Leaks {
             aging::observe_now();
         }
         guard::watchpoint::collect_all();
         let stopped = world::stop(scan::STOP_PATIENCE_MILLIS);
-        scan::run(&stopped, caller, depth, false);
+        scan::run(&stopped, caller, depth, None);
         if depth == Depth::Leaks {
             link::queue(&[], &Message::Exiting);
         }

@@ -136,6 +136,7 @@ pub fn in_child() {
 /// Gives a copy of the process its own line to the monitor.
 pub fn become_copy(role: Role) {
     link::reopen(role);
+    signals::snapshot::forget_copy();
     errors::SEEN.lock().forget();
     guard::watchpoint::forget_all();
     holders::publish_all();

@@ -106,13 +106,14 @@ pub unsafe fn run_unseen(mut child: &mut dyn FnMut()) -> crate::Result<()> {
     Ok(())
 }
 
-/// Copies the process without running fork handlers. Returns zero in the copy.
+/// Copies the process without running fork handlers. Returns zero in the copy, which sends no SIGCHLD when it ends and
+/// which only a wait with `__WALL` or `__WCLONE` can see.
 ///
 /// # Safety
 /// The copy has one thread and must not rely on libc's locks or cached ids.
-pub unsafe fn fork_bare() -> crate::Result<usize> {
+pub unsafe fn fork_unseen() -> crate::Result<usize> {
     // SAFETY: passed on to the caller.
-    unsafe { syscall!(SYS_clone, libc::SIGCHLD) }
+    unsafe { syscall!(SYS_clone, 0) }
 }
 
 /// Closes every descriptor, in a process that is ours alone.

@@ -141,7 +141,7 @@ impl Local {
         let claimed = self.cursors[..heap.group_count()]
             .iter()
             .map(|cursor| cursor.bits.count_ones() as usize * cursor.slot_size as usize);
-        claimed.chain(self.quarantined(heap).map(|(block, _)| block.span.slot_size())).sum()
+        claimed.sum::<usize>() + self.quarantined_bytes(heap)
     }
 
     /// Gives back the slots that this thread has not handed out.

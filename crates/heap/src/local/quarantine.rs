@@ -135,7 +135,7 @@ impl Local {
         let arena = heap.span(self.entry(self.oldest).span).arena.get();
         let mut pools = heap.lock_arena(arena);
         let (ring, mask, spans, freed_at) =
-            (self.ring, self.ring_mask, heap.spans.as_ptr(), heap.clock.get().wrapping_add(1));
+            (self.ring, self.ring_mask, heap.spans.as_ptr(), heap.now().wrapping_add(1));
         let (mut position, mut bytes, checked) = (self.oldest, 0, heap.checked.get());
         while position < end {
             // SAFETY: the mask keeps the position within the ring. A quarantined block keeps its span, and so its slot
@@ -189,11 +189,25 @@ impl Local {
         }
     }
 
-    /// The blocks in quarantine, newest first, each with what was given to `free` with it.
+    /// The blocks in quarantine, newest first, each with what was given to `free` with it. The owner must be stopped.
     pub fn quarantined<'a>(&'a self, heap: &'a Heap) -> impl Iterator<Item = (Block<'a>, usize)> {
-        let entries =
-            (self.oldest..self.newest_end).rev().take(self.ring_mask + 1).map(|position| self.entry(position));
-        entries.filter_map(|entry| Some((quarantined_block(heap, entry)?, entry.freed_by())))
+        self.entries().filter_map(|entry| Some((quarantined_block(heap, entry)?, entry.freed_by())))
+    }
+
+    /// What was given to `free` with a block, if it waits here. The owner may be running.
+    pub fn freed_by(&self, block: &Block) -> Option<usize> {
+        let is_its = |entry: &Quarantined| (entry.span, entry.index()) == (block.span.id(), block.index);
+        self.entries().find(is_its).map(Quarantined::freed_by)
+    }
+
+    /// The small slots in quarantine. The owner may be running.
+    pub(super) fn quarantined_bytes(&self, heap: &Heap) -> usize {
+        self.entries().map(|entry| heap.span(entry.span).slot_size()).sum()
+    }
+
+    /// While the owner runs, an entry may be out of date, and its span may have changed hands.
+    fn entries(&self) -> impl Iterator<Item = Quarantined> {
+        (self.oldest..self.newest_end).rev().take(self.ring_mask + 1).map(|position| self.entry(position))
     }
 }
 

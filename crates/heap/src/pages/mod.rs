@@ -100,8 +100,8 @@ impl Pages {
         self.keep_front(heap, span, bytes);
         heap.regions[region].map_all(span);
         span.generation.set(heap.generation.get());
-        span.born.set(heap.clock.get());
-        span.filled_at.set(heap.clock.get());
+        span.born.set(heap.now());
+        span.filled_at.set(heap.now());
         span.freed_at.set(0);
         span.watch.set(0);
         span.frozen.set(false);

@@ -152,6 +152,12 @@ impl<'a> Collector<'a> {
         })
     }
 
+    /// The processes that have a snapshot copy to reap, each with the pid by which it knows that.
+    pub fn unreaped_copies(&self) -> impl Iterator<Item = (&Image, u32)> {
+        let copies = self.images().map(|(index, image)| (image, self.segment.slots[index].copy.load(Acquire)));
+        copies.filter(|&(_, copy)| copy != 0)
+    }
+
     pub fn images_mut(&mut self) -> impl Iterator<Item = &mut Image> {
         self.tenants.iter_mut().filter_map(|tenant| match tenant {
             Tenant::Image(image) => Some(&mut **image),

@@ -125,7 +125,7 @@ fn do_due_work() {
 /// Returns the CPU time in microseconds.
 fn advance_clock() -> u64 {
     let now = time::cpu_micros();
-    HEAP.clock.set((now / 1000) as u32);
+    HEAP.set_clock(now / 1000);
     now
 }
 

@@ -2,7 +2,8 @@
 //!
 //! The processor marks a page referenced at any access, by any thread or by the kernel. `MADV_COLD` clears the marks,
 //! and smaps counts them for each mapping. A watched span is made a mapping of its own by a read-ahead hint that
-//! differs from its neighbours'. Whenever the evidence is in doubt, the span counts as touched.
+//! differs from its neighbours', but only while smaps is read: the kernel reclaims such mappings first, used or not.
+//! Whenever the evidence is in doubt, the span counts as touched.
 
 use core::ops::Range;
 
@@ -143,7 +144,6 @@ impl Watches {
     pub fn start_new_ones(&mut self, clock: impl FnOnce() -> u64) {
         let mut unsupported = false;
         for watch in self.all().iter_mut().filter(|watch| watch.stage == Stage::New) {
-            let _ = memory::hint(watch.range(), if watch.sequential { Hint::Sequential } else { Hint::Random });
             compaction::unmap_aliases(HEAP.span(watch.span));
             // If this fails, as for locked memory, the pages stay referenced.
             unsupported |= memory::hint(watch.range(), Hint::Cold).is_err() && memory::hint(0..0, Hint::Cold).is_err();
@@ -181,7 +181,9 @@ impl Watches {
         if self.count == 0 {
             return;
         }
+        self.hint_each(|watch| if watch.sequential { Hint::Sequential } else { Hint::Random });
         let trusted = self.read_marks();
+        self.hint_each(|_| Hint::Normal);
         self.touch_sentinel();
         self.retain(|watch, span| {
             let quiet = core::mem::take(&mut watch.quiet_bytes) == watch.range().len() && trusted;
@@ -198,6 +200,10 @@ impl Watches {
             }
             Ok(())
         });
+    }
+
+    fn hint_each(&mut self, hint: impl Fn(&Watch) -> Hint) {
+        self.all().iter().for_each(|watch| _ = memory::hint(watch.range(), hint(watch)));
     }
 
     /// Returns whether the marks can be trusted.
@@ -254,8 +260,6 @@ impl Watches {
             if verdict.is_ok() {
                 self.all()[kept] = watch;
                 kept += 1;
-            } else {
-                let _ = memory::hint(watch.range(), Hint::Normal);
             }
             if is_same {
                 span.watch.set(verdict.err().unwrap_or(kept as u32));
@@ -275,7 +279,7 @@ impl Watches {
         self.retain(|watch, _| if watch.stage == Stage::Freeing { Err(0) } else { Ok(()) });
     }
 
-    /// In a forked child. Its mappings stay split, which costs less than joining them.
+    /// In a forked child.
     pub fn drop_all(&mut self) {
         self.count = 0;
     }

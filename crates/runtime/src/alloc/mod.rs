@@ -125,7 +125,15 @@ impl Thread {
             walk::forget_rules();
             thread::forget_contexts();
         }
+        // A checker stores sites where no sweep can see them, and a lean heap stores none.
+        if checker::hooks().is_none() && !HEAP.is_lean() && sites::take_turn_to_sweep() {
+            thread::forget_contexts();
+            sites::sweep();
+        }
         let id = sites::intern(frames.as_stack());
+        if class == NO_CLASS {
+            sites::keep(id);
+        }
         let site = sites::get(id);
         if HEAP.is_lean() && class < class::LARGE {
             site.classes.set(site.classes.get() | 1 << (class % 64));

@@ -31,7 +31,7 @@ pub fn consider(site: u32, start: usize, size: usize) {
         wanted.set(false);
         if let Some(place) = WATCHES.lock().uses.iter_mut().find(|place| place.is_none()) {
             let watchpoint = Watchpoint::set(start..start + if size < 8 { 1 } else { 8 }, Trigger::ReadOrWrite);
-            *place = watchpoint.map(|watchpoint| Sample { site, set_at: HEAP.clock.get(), watchpoint });
+            *place = watchpoint.map(|watchpoint| Sample { site, set_at: HEAP.now(), watchpoint });
         }
     }
 }
@@ -46,7 +46,7 @@ pub fn collect(last: bool) {
         let spoilt = freed || sample.watchpoint.hits().count() >= MOST_HITS;
         let ripe = u64::from(HEAP.time_since(sample.set_at)) >= boot::options().stale_after_millis;
         if let Some(hit) = sample.watchpoint.hits().last().filter(|_| ripe && !spoilt) {
-            sites::get(sample.site).guard.last_use.set(sites::intern(hit.frames().as_stack()));
+            sites::get(sample.site).guard.last_use.set(sites::keep(sites::intern(hit.frames().as_stack())));
         }
         if spoilt || ripe || last {
             *place = None;

@@ -69,6 +69,16 @@ pub struct SiteGuard {
     wants_use_sampled: Flag,
 }
 
+impl SiteGuard {
+    /// Before the record serves another site.
+    pub fn forget(&self) {
+        [&self.guarded, &self.escalated_for, &self.last_use].iter().for_each(|count| count.set(0));
+        [&self.escalations, &self.requested, &self.overflow_offset].iter().for_each(|state| state.set(0));
+        [&self.underflows, &self.wants_use_sampled].iter().for_each(|flag| flag.set(false));
+        self.watchpoints_used.set(0);
+    }
+}
+
 pub fn start() {
     let options = boot::options();
     EVERY_BLOCK.set(options.guard == GuardMode::All);

@@ -6,6 +6,7 @@ use heapwarden_heap::State;
 use heapwarden_sys::PAGE;
 use heapwarden_sys::memory::without_traces;
 
+use super::loader_calls::entry_for_loader_too;
 use super::{Next, entry, set_errno};
 use crate::aging::compaction;
 use crate::alloc::{self, ALIGNMENT, Request};
@@ -38,14 +39,17 @@ pub(super) const NAMES: [&CStr; 18] = [
     c"__libc_pvalloc",
 ];
 
-entry! {
+entry_for_loader_too! {
     malloc("rsi") => do_malloc;
     free("rsi") => do_free;
+    calloc("rdx") => do_calloc;
+    realloc("rdx") => do_realloc;
+}
+
+entry! {
     cfree("rsi") => do_free;
     free_sized("rsi") => do_free;
     free_aligned_sized("rsi") => do_free;
-    calloc("rdx") => do_calloc;
-    realloc("rdx") => do_realloc;
     reallocarray("rcx") => do_reallocarray;
     posix_memalign("rcx") => do_posix_memalign;
     aligned_alloc("rdx") => do_memalign;

@@ -7,6 +7,7 @@ pub mod exec;
 pub mod io;
 pub mod jemalloc;
 pub mod lifecycle;
+mod loader_calls;
 pub mod malloc;
 pub mod operators;
 pub mod pools;
@@ -96,6 +97,7 @@ pub(crate) fn foreign(address: usize, function: &Next) -> Option<usize> {
 
 /// Makes ours the only allocator, also for libraries that bind to libc's directly.
 pub(crate) fn take_over(ours: &'static Object) {
+    loader_calls::start();
     operators::decide_whether_to_forward(ours);
     for object in ours.later() {
         if object.symbol(c"gnu_get_libc_version").is_some() {

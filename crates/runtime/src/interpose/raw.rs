@@ -12,7 +12,8 @@ use crate::stacks::walk::is_readable;
 
 static NEXT_SYSCALL: Next = Next::new(c"syscall");
 
-/// Other calls go on by a jump, since some do not return to the same stack.
+/// Other calls go on by a jump, since some do not return to the same stack. The number is left behind, sealed, for a
+/// signal of ours that interrupts the call.
 #[unsafe(naked)]
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub unsafe extern "C" fn syscall() {
@@ -28,9 +29,16 @@ pub unsafe extern "C" fn syscall() {
         "pop \\register",
         ".cfi_adjust_cfa_offset -8",
         ".endr",
+        "mov r11, [rsp]",
+        "xor r11, rdi",
+        "xor r11, rsi",
+        "xor r11, {seal}",
+        "mov [rsp - 8], rdi",
+        "mov [rsp - 16], r11",
         "jmp rax",
         ".cfi_endproc",
         choose = sym choose,
+        seal = const crate::signals::SEAL,
     )
 }
 

@@ -4,9 +4,11 @@ use core::ops::Range;
 
 use heapwarden_heap::{Block, State};
 use heapwarden_protocol::Message;
+use heapwarden_sys::PAGE;
 use heapwarden_sys::area::Scratch;
 use heapwarden_sys::residency::Residency;
 
+use super::probe::{self, Page};
 use super::roots::{Kind, Roots};
 use crate::pools::{POOLS, PoolBlock};
 use crate::{HEAP, link};
@@ -39,6 +41,7 @@ pub struct Marker {
     next_pending: usize,
     pub pool_blocks: Scratch<PoolBlock>,
     pool_extent: Range<usize>,
+    heap_start: usize,
     heap_slots: usize,
     enrolled: usize,
     unmarked: usize,
@@ -46,6 +49,8 @@ pub struct Marker {
     found: Mark,
     leader: usize,
     show_progress: bool,
+    /// A protected page could not be read, and may hold pointers.
+    pub missed_a_page: bool,
 }
 
 fn is_candidate(block: &Block) -> bool {
@@ -99,12 +104,14 @@ impl Marker {
                 next_pending: 0,
                 pool_blocks,
                 pool_extent,
+                heap_start: HEAP.extent().start,
                 heap_slots,
                 enrolled: 0,
                 unmarked: 0,
                 found: Mark::Reached,
                 leader: usize::MAX,
                 show_progress,
+                missed_a_page: false,
             })
         }
     }
@@ -189,6 +196,12 @@ impl Marker {
         self.follow_pending(residency);
     }
 
+    /// For pointers that lie in no memory of the process's.
+    pub(super) fn mark_values(&mut self, values: &[usize], roots: &Roots) {
+        values.iter().for_each(|&value| self.follow_value(value, 0));
+        self.follow_pending(&roots.residency);
+    }
+
     /// Sorts the unmarked blocks into direct and indirect leaks, as Memcheck does.
     pub(super) fn classify(&mut self) {
         let residency = Residency::open();
@@ -257,37 +270,56 @@ impl Marker {
     /// Most words outside the heap point nowhere near it, so whole cache lines are ruled out first.
     fn follow_root_words(&mut self, range: Range<usize>) {
         const LINE: usize = 64;
-        let lines = range.start.next_multiple_of(LINE)..range.end / LINE * LINE;
-        if !self.pool_blocks.is_empty() || lines.is_empty() {
+        if !self.pool_blocks.is_empty() {
             return self.follow_outside_pools(range);
         }
         let base = HEAP.extent().start;
-        self.follow_words(range.start..lines.start);
-        for line in lines.clone().step_by(LINE) {
-            // SAFETY: the range is mapped, other threads are stopped, and a fault is recovered from.
-            let words = unsafe { &*(line as *const [usize; LINE / 8]) };
-            let near =
-                |word: &usize| (word.wrapping_sub(base) / heapwarden_heap::EXTENT.next_power_of_two()).wrapping_sub(1);
-            if (words.iter().map(near).fold(0, |any, near| any | near) as isize) < 0 {
-                self.follow_words(line..line + LINE);
+        let near =
+            |word: &usize| (word.wrapping_sub(base) / heapwarden_heap::EXTENT.next_power_of_two()).wrapping_sub(1);
+        self.for_each_page(range, |marker, first, words| {
+            for (address, line) in (first..).step_by(LINE).zip(words.chunks(LINE / 8)) {
+                if (line.iter().map(near).fold(0, |any, near| any | near) as isize) < 0 {
+                    marker.follow_values(address, line);
+                }
             }
-        }
-        self.follow_words(lines.end..range.end);
+        });
     }
 
     fn follow_words(&mut self, range: Range<usize>) {
-        let (heap, pools) = (HEAP.extent(), self.pool_extent.clone());
-        let (mut word, end) = (range.start.next_multiple_of(8), range.end & !7);
-        while word < end {
-            // SAFETY: the range is mapped, other threads are stopped, and a fault is recovered from.
-            let value = unsafe { (word as *const usize).read_volatile() };
-            if value.wrapping_sub(heap.start) < heapwarden_heap::EXTENT {
-                self.follow_into_heap(value, word);
+        self.for_each_page(range, Self::follow_values);
+    }
+
+    /// Visits the aligned words of a range, each page's with the address of the first.
+    #[inline(always)]
+    fn for_each_page(&mut self, range: Range<usize>, visit: impl Fn(&mut Self, usize, &[usize])) {
+        let (mut first, end) = (range.start.next_multiple_of(8), range.end & !7);
+        while first < end {
+            let count = (end.min((first + 1).next_multiple_of(PAGE)) - first) / 8;
+            match probe::page(first) {
+                // SAFETY: the page is readable, and other threads are stopped.
+                Page::Readable => visit(self, first, unsafe { core::slice::from_raw_parts(first as *const _, count) }),
+                Page::Protected => {
+                    let read = probe::with_protected_words(first, count, &mut |words| visit(self, first, words));
+                    self.missed_a_page |= !read;
+                }
+                Page::Empty => {}
             }
-            if value.wrapping_sub(pools.start) < pools.end - pools.start {
-                self.follow_into_pool(value, word);
-            }
-            word += 8;
+            first += count * 8;
+        }
+    }
+
+    #[inline(always)]
+    fn follow_values(&mut self, first: usize, values: &[usize]) {
+        (first..).step_by(8).zip(values).for_each(|(word, &value)| self.follow_value(value, word));
+    }
+
+    #[inline(always)]
+    fn follow_value(&mut self, value: usize, word: usize) {
+        if value.wrapping_sub(self.heap_start) < heapwarden_heap::EXTENT {
+            self.follow_into_heap(value, word);
+        }
+        if self.pool_extent.contains(&value) {
+            self.follow_into_pool(value, word);
         }
     }
 

@@ -1,9 +1,10 @@
 //! Looks at the whole heap of a stopped process: for damage, then for blocks that nothing points to.
 
 mod groups;
+mod kernel_held;
 mod mark;
 mod path;
-mod recover;
+mod probe;
 mod roots;
 pub mod threads;
 
@@ -14,7 +15,9 @@ use heapwarden_unwind::Registers;
 use crate::errors::Witness;
 use crate::signals::world::Stopped;
 use crate::{HEAP, aging, checker, guard, link, thread};
+pub use kernel_held::KernelHeld;
 pub use mark::Marker;
+use probe::Page;
 use roots::Roots;
 
 pub const STOP_PATIENCE_MILLIS: u64 = 3000;
@@ -42,10 +45,12 @@ pub fn count_in(amount: &mut Amount, size: usize) {
     amount.bytes += size as u64;
 }
 
-pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, show_progress: bool) {
+/// `copied` is what the kernel held for the process that this one is a copy of.
+pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, copied: Option<KernelHeld>) {
+    let show_progress = copied.is_some();
     let mut live = NOTHING;
     let outcome = stopped.0.and_then(|()| {
-        let _recovering = recover::Recovering::begin();
+        let _probing = probe::Probing::begin();
         inspect_quarantines();
         if depth == Depth::Damage {
             inspect_live(|_| true);
@@ -61,6 +66,12 @@ pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, show_progress: bool)
         if marker.unmarked() > 0 || roots.is_ok() {
             let roots = roots?;
             marker.mark_from(&roots);
+            if marker.unmarked() > 0 {
+                marker.mark_values(&copied.or_else(KernelHeld::list).ok_or(ScanOutcome::OutOfMemory)?, &roots);
+            }
+            if marker.unmarked() > 0 && marker.missed_a_page {
+                return Err(ScanOutcome::NoProc);
+            }
             aging::send_stale_groups(&marker, |block| path::send(&marker, &roots, block));
             checker::hooks().inspect(|hooks| {
                 (hooks.after_marking)(&|address| HEAP.block_at(address).is_some_and(|block| marker.is_reached(&block)))
@@ -77,7 +88,7 @@ pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, show_progress: bool)
 
 /// Leaves out the blocks of a parent, so that the usual fork and exec stays cheap.
 pub fn before_exec() {
-    let _recovering = recover::Recovering::begin();
+    let _probing = probe::Probing::begin();
     guard::watchpoint::collect_all();
     inspect_quarantines();
     inspect_live(|span| !HEAP.is_inherited(span));
@@ -90,14 +101,23 @@ fn inspect_live(chosen: impl Fn(&Span) -> bool) {
 
 #[inline]
 fn inspect(block: &Block) {
-    if !block.tag.is(State::Excused) {
+    if !block.tag.is(State::Excused) && is_inspectable(block) {
         guard::inspect(block, &Witness::NONE);
     }
+}
+
+/// The program may have protected the pages that hold a block's canary or poison.
+#[inline]
+fn is_inspectable(block: &Block) -> bool {
+    let watched = block.watched_bytes();
+    watched.is_empty() || [watched.start, watched.end - 1].into_iter().all(|byte| probe::page(byte) == Page::Readable)
 }
 
 fn inspect_quarantines() {
     if checker::hooks().is_none() {
         let waiting = thread::all().flat_map(|thread| thread.local.quarantined(&HEAP));
-        waiting.for_each(|(block, freed_by)| HEAP.inspect(&block, || freed_by, &Witness::NONE));
+        waiting
+            .filter(|(block, _)| is_inspectable(block))
+            .for_each(|(block, freed_by)| HEAP.inspect(&block, || freed_by, &Witness::NONE));
     }
 }

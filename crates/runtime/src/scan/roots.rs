@@ -49,7 +49,7 @@ pub struct Roots {
     skipped: Scratch<[usize; 2]>,
     /// The first thread's stack is dead from the start of its mapping up to here.
     main_stack_live_from: usize,
-    /// The scanning thread's stack pointer, which may be all that holds a coroutine's stack.
+    /// The scanning thread's stack pointer, which may be all that holds a coroutine's stack, and its signal stack.
     own_stack_pointer: Scratch<usize>,
     owned: Scratch<Owned>,
     overflowed: bool,
@@ -86,8 +86,8 @@ impl Roots {
             residency: Residency::open(),
             skipped: Scratch::with_capacity(MOST_RANGES)?,
             main_stack_live_from: 0,
-            own_stack_pointer: Scratch::with_capacity(1)?,
-            owned: Scratch::with_capacity(4 * threads)?,
+            own_stack_pointer: Scratch::with_capacity(2)?,
+            owned: Scratch::with_capacity(5 * threads)?,
             overflowed: false,
         })
     }
@@ -156,13 +156,16 @@ impl Roots {
         let (frame, live_from) = match caller {
             Caller::Stack { frame, live_from } => {
                 self.own_stack_pointer.push(live_from);
-                let word = self.own_stack_pointer.range().start;
-                self.add_registers(thread, word..word + size_of::<usize>());
+                self.own_stack_pointer.push(stack::current());
+                let words = self.own_stack_pointer.as_ptr_range();
+                self.add_registers(thread, words.start as usize..words.end as usize);
                 (frame, live_from)
             }
             Caller::Signal(context) => {
                 let general = context.uc_mcontext.gregs[..libc::REG_RIP as usize].as_ptr_range();
                 self.add_registers(thread, general.start as usize..general.end as usize);
+                let signal_stack = &raw const context.uc_stack.ss_sp as usize;
+                self.add_registers(thread, signal_stack..signal_stack + size_of::<usize>());
                 let frame = stacks::interrupted(context);
                 if libc.is_some_and(|libc| libc.is_system_call(frame.pc)) {
                     (frame, frame.sp)

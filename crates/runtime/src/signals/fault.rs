@@ -1,6 +1,6 @@
 //! Explains a fault: a hit on one of our guards, which the program survives, or a crash.
 
-use heapwarden_heap::Block;
+use heapwarden_heap::{Block, State};
 use heapwarden_protocol::{Access, Detector, ErrorKind, Place};
 use heapwarden_sys::{PAGE, lock, memory, signal};
 
@@ -16,6 +16,7 @@ const WRITE_FAULT: i64 = 2;
 const FETCH_FAULT: i64 = 16;
 /// How far from the stack pointer a fault still counts as the stack running out.
 const STACK_REACH: usize = 64 << 10;
+const JUMPED: &[u8] = b"the program jumped there";
 
 fn address_of(info: &libc::siginfo_t) -> usize {
     // SAFETY: the union is plain data, and holds an address for a fault.
@@ -48,7 +49,9 @@ fn hit<'a>(block: Block<'a>, address: usize, context: &libc::ucontext_t) -> Inci
 /// Reports a hit on a guard and opens it, so that the instruction succeeds when it is run again.
 pub fn survive_guard_hit(info: &libc::siginfo_t, context: &libc::ucontext_t) -> bool {
     let (address, mut survived) = (address_of(info), false);
-    if info.si_code > 0 && HEAP.guarded_range().contains(&address) && !lock::any_held() {
+    // Opening a guard makes nothing executable, so a jump would only fault again.
+    if info.si_code > 0 && access_of(context).is_some() && HEAP.guarded_range().contains(&address) && !lock::any_held()
+    {
         stack::on_work_stack(&mut || {
             let guarding = HEAP.block_at(address).filter(|block| HEAP.is_guarding(block, address));
             if let Some(block) = guarding.filter(|_| runaway(address).is_none()) {
@@ -90,6 +93,9 @@ fn diagnose<'a>(number: i32, info: &libc::siginfo_t, context: &libc::ucontext_t)
     if let Some(block) = HEAP.guarded_range().contains(&address).then(|| runaway(address)).flatten() {
         return Incident { detail: b"the access ran on past the guard page", ..hit(block, address, context) };
     }
+    if let Some(block) = HEAP.block_at(address).filter(|block| address == at.pc && block.tag.is(State::Quarantined)) {
+        return Incident { detector: Detector::Signal, detail: JUMPED, ..hit(block, address, context) };
+    }
     let place = match errors::place_of(address, at.sp) {
         _ if info.si_code == SI_KERNEL => Place::NoAddress,
         Place::Stack | Place::Unmapped | Place::Unknown
@@ -108,7 +114,7 @@ fn diagnose<'a>(number: i32, info: &libc::siginfo_t, context: &libc::ucontext_t)
     let detail: &[u8] = match place {
         Place::NoAddress if holds_poison => b"a register holds bytes that were read from a freed block",
         Place::Heap => b"a block that was there was freed long ago",
-        _ if address == at.pc => b"the program jumped there",
+        _ if address == at.pc => JUMPED,
         _ => b"",
     };
     Incident {

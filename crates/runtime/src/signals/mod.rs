@@ -2,14 +2,18 @@
 
 pub mod actions;
 mod fault;
+mod interrupted;
+mod number_source;
 mod reserved;
 mod resume;
 pub mod snapshot;
 pub mod stack;
+mod transfer;
 pub mod uncopied;
 pub mod world;
 
 use heapwarden_sys::area::Window;
+pub use interrupted::SEAL;
 
 /// Defines a signal handler that calls `$decide`, and then jumps to the handler that it returns, if any. That one
 /// runs as if the kernel had called it, with no frame of ours to be seen, unwound or returned through.

@@ -44,6 +44,12 @@ pub fn install(number: usize) {
 
 pub const NONE: libc::stack_t = libc::stack_t { ss_sp: core::ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
 
+/// Where this thread's alternate stack starts, ours or the program's.
+pub fn current() -> usize {
+    // SAFETY: no stack is installed.
+    unsafe { signal::exchange_stack(None) }.map_or(0, |stack| stack.ss_sp as usize)
+}
+
 pub fn remove() {
     // SAFETY: no stack is installed.
     unsafe {

@@ -7,6 +7,7 @@
 
 use core::cell::Cell;
 use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use heapwarden_heap::{U64, Usize};
 use heapwarden_policy::random::mix;
@@ -45,6 +46,8 @@ pub struct Contexts {
     /// 64 less the log of the table's length. Lowered only after `table` has grown.
     shift: Usize,
     insertions: Usize,
+    /// Set by a clearing, which may have missed an entry that the owner was adding or moving just then.
+    cleared: AtomicBool,
 }
 
 #[inline(always)]
@@ -180,6 +183,15 @@ impl Contexts {
         site: u32,
         group: u16,
     ) -> Option<&'static Context> {
+        let context = self.add(call, class, walk, site, group);
+        if self.cleared.swap(false, SeqCst) {
+            self.clear_keys();
+            return None;
+        }
+        context
+    }
+
+    fn add(&self, call: &Call, class: usize, walk: &Recorder, site: u32, group: u16) -> Option<&'static Context> {
         let mut checks = walk.checks()?;
         let bits = 64 - self.shift.get();
         self.insertions.set(self.insertions.get() + 1);
@@ -219,6 +231,11 @@ impl Contexts {
 
     /// May be called by any thread.
     pub fn clear(&self) {
+        self.cleared.store(true, SeqCst);
+        self.clear_keys();
+    }
+
+    fn clear_keys(&self) {
         let length = 1 << (64 - self.shift.get());
         // SAFETY: the table read after the shift is at least that long, and is never unmapped.
         let table = unsafe { core::slice::from_raw_parts(self.table.get() as *const Context, length) };

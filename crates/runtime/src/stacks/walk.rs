@@ -53,18 +53,23 @@ fn rule_and_module(pc: usize) -> u64 {
 fn learn(pc: usize, set: &[Known; WAYS]) -> u64 {
     // Generated code is not remembered: a library may be loaded there later.
     let Some(found) = elf::find(pc) else { return Rule::END.0 };
-    let rule = if pc + 1 == signal::restorer() {
-        Rule::SIGNAL
-    } else {
-        // SAFETY: the range is a loaded object's, and only its unwind tables, which are mapped, are read.
-        let bytes = unsafe { core::slice::from_raw_parts(found.start as *const u8, found.end - found.start) };
-        Image { bytes, address: found.start, eh_frame_hdr: found.eh_frame_hdr() }.rule(pc)
-    };
+    let rule = if pc + 1 == signal::restorer() { Rule::SIGNAL } else { rule_in(&found, pc) };
     let word = rule.0 | u64::from(modules::id_of(&found)) << Rule::BITS;
     let known = set.iter().find(|known| known.check.get() == 0).unwrap_or(&set[pc % WAYS]);
     known.rule.set(word);
     known.check.set(word ^ pc as u64);
     word
+}
+
+fn rule_in(found: &elf::Found, pc: usize) -> Rule {
+    // SAFETY: the range is a loaded object's, and only its unwind tables, which are mapped, are read.
+    let bytes = unsafe { core::slice::from_raw_parts(found.start as *const u8, found.end - found.start) };
+    Image { bytes, address: found.start, eh_frame_hdr: found.eh_frame_hdr() }.rule(pc)
+}
+
+/// Works a rule out afresh, which takes no lock.
+pub fn rule_at(pc: usize) -> Option<Rule> {
+    Some(rule_in(&elf::find(pc)?, pc))
 }
 
 /// Asks the kernel, which reads a new signal mask before it rejects what to do with it.

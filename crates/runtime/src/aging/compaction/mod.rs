@@ -1,5 +1,5 @@
-//! Virtual compaction: gives back the empty pages of sparse, settled spans, and lays their other pages over one
-//! another where the blocks do not collide. Addresses stay as they are.
+//! Virtual compaction: gives back the empty pages of sparse, settled spans, and on request lays their other pages over
+//! one another where the blocks do not collide. Addresses stay as they are.
 
 mod aliases;
 
@@ -9,7 +9,7 @@ use heapwarden_heap::{Span, SpanKind, U64, class};
 use heapwarden_policy::mesh::{GRANULE, Occupancy, Packer};
 use heapwarden_protocol::{Features, Frame};
 use heapwarden_sys::area::Scratch;
-use heapwarden_sys::{PAGE, lock, maps, memory, time};
+use heapwarden_sys::{PAGE, lock, maps, time};
 
 use crate::signals::{stack, world};
 use crate::stacks::{modules, sites};
@@ -84,12 +84,22 @@ pub fn after_fork() {
 /// For `malloc_trim`. Returns whether anything was done.
 pub fn run_to_the_end() -> bool {
     let worthwhile = is_allowed() && is_worthwhile(0);
-    while worthwhile && run_batch(0) {}
+    // Other threads may make new work without end.
+    let most_batches = if worthwhile { HEAP.footprint().in_spans / PAGE / BATCH_PAGES + 1 } else { 0 };
+    (0..most_batches).all(|_| run_batch(0));
     worthwhile
 }
 
 /// Returns whether there is more to do.
 fn run_batch(settled_millis: u32) -> bool {
+    if !boot::options().merge_pages {
+        let mut pages = 0;
+        return HEAP.spans().filter(|span| is_candidate(span, settled_millis)).any(|span| {
+            pages += span.range().len() / PAGE;
+            HEAP.give_back_empty_pages(span);
+            pages >= BATCH_PAGES
+        });
+    }
     let mut more = false;
     stack::on_work_stack(&mut || {
         let room = room_for_aliases();
@@ -136,17 +146,10 @@ fn compact(settled_millis: u32, room: usize) -> Option<usize> {
         if pages >= BATCH_PAGES {
             break;
         }
-        HEAP.forget_frees(span);
-        let mergeable = may_merge(span);
-        let mut empty_from = span.range().start;
-        for page in span.range().step_by(PAGE).chain([span.range().end]) {
-            let occupancy = if page < span.range().end { occupancy(span, page) } else { Occupancy::default() };
-            if occupancy.count() > 0 || page == span.range().end {
-                // SAFETY: no block, and no slot that a thread has claimed, lies in these pages.
-                let _ = (empty_from < page).then(|| unsafe { memory::advise(empty_from..page, libc::MADV_DONTNEED) });
-                empty_from = page + PAGE;
-            }
-            if mergeable && (1..=(PAGE / GRANULE / 2) as u32).contains(&occupancy.count()) {
+        HEAP.give_back_empty_pages(span);
+        for page in span.range().step_by(PAGE).filter(|_| may_merge(span)) {
+            let occupancy = occupancy(span, page);
+            if (1..=(PAGE / GRANULE / 2) as u32).contains(&occupancy.count()) {
                 plan.push(Planned { host: packer.place(&occupancy), page, occupancy });
             }
         }
