@@ -143,7 +143,7 @@ impl World {
             1 => match rng.u8(..3) {
                 0 => drop(self.heap.trim()),
                 1 => local.return_slots(&self.heap, &self.log),
-                _ => self.heap.clock.set(self.heap.now() + 1),
+                _ => self.heap.set_clock(u64::from(self.heap.now()) + 1),
             },
             2..12 => {
                 let Some((start, old_size, fill)) = self.take_any(rng) else { return };
