@@ -1,8 +1,8 @@
 //! One block: its tag, the canary after it and the poison in it once it is freed.
 
-use core::arch::x86_64::{__m128i, _mm_and_si128, _mm_cmpeq_epi8, _mm_movemask_epi8, _mm_set1_epi8};
 use core::ops::Range;
 
+use heapwarden_arch::bytes;
 use heapwarden_sys::PAGE;
 
 use crate::{Heap, Span, SpanKind, State, Tag};
@@ -88,7 +88,9 @@ impl Heap {
         if from_group { self.group(block.span.group()).site.get() } else { block.tag.site() }
     }
 
-    pub fn set_state(&self, block: &Block, state: State) {
+    /// # Safety
+    /// The block is this heap's as it is now, and the caller's to change.
+    pub unsafe fn set_state(&self, block: &Block, state: State) {
         let tag = block.tag.with_state(state);
         if block.span.is(SpanKind::Small) {
             // SAFETY: the index is that of a block in this span.
@@ -99,15 +101,18 @@ impl Heap {
     }
 
     /// Gives a live small block a new size and tag where it lies, if its slot suits the size.
-    pub fn resize_small(&self, block: &Block, size: usize, tag: Tag) -> bool {
+    ///
+    /// # Safety
+    /// The block is this heap's as it is now, and the caller's to change.
+    pub unsafe fn resize_small(&self, block: &Block, size: usize, tag: Tag) -> bool {
         let slack = block.room.wrapping_sub(size);
         let suits =
             (self.padding.get()..=Tag::MAX_SLACK.min(block.room / 2 + 16)).contains(&slack) && size < block.room;
         if suits {
             // A scan that interrupts then follows the block's pointers and does not look for its canary.
-            self.set_state(block, State::Excused);
             // SAFETY: the bytes past the new size are in the caller's slot, and the index is its block's.
             unsafe {
+                self.set_state(block, State::Excused);
                 fill(Block { size, ..*block }.canary(), CANARY);
                 tag.store_new(block.span.tags.get(), block.index, self.is_lean(), block.start, slack);
             }
@@ -121,14 +126,6 @@ impl Heap {
 pub unsafe fn fill(range: Range<usize>, byte: u8) {
     // SAFETY: passed on to the caller.
     unsafe { core::ptr::write_bytes(range.start as *mut u8, byte, range.len()) }
-}
-
-/// # Safety
-/// Sixteen bytes at `address` are readable.
-#[inline(always)]
-unsafe fn equal_bytes(address: usize, byte: u8) -> __m128i {
-    // SAFETY: passed on to the caller; every x86-64 has SSE2.
-    unsafe { _mm_cmpeq_epi8((address as *const __m128i).read_unaligned(), _mm_set1_epi8(byte as i8)) }
 }
 
 /// Writes the canary of a new block. One store does, as it may overwrite the block's own, undefined, last bytes.
@@ -147,7 +144,7 @@ pub unsafe fn write_canary(start: usize, size: usize, room: usize) {
 pub unsafe fn canary_is_whole(start: usize, slack: usize, room: usize) -> bool {
     let reach = slack.max(CANARY_BYTES);
     // SAFETY: the load lies within the slot.
-    let equal = unsafe { _mm_movemask_epi8(equal_bytes(start + room - reach, CANARY)) } as u32;
+    let equal = unsafe { bytes::equal_mask(start + room - reach, CANARY) };
     (equal ^ 0xffff) >> (reach - slack) == 0
 }
 
@@ -173,11 +170,8 @@ pub unsafe fn write_poison(start: usize, room: usize) {
 /// `room` bytes at `start`, a positive multiple of 16, are readable.
 #[inline(always)]
 pub unsafe fn poison_is_whole(start: usize, room: usize) -> bool {
-    // SAFETY: the loads lie within the slot; every x86-64 has SSE2.
-    unsafe {
-        let [a, b, c, d] = poison_offsets(room).map(|offset| equal_bytes(start + offset, POISON));
-        _mm_movemask_epi8(_mm_and_si128(_mm_and_si128(a, b), _mm_and_si128(c, d))) == 0xffff
-    }
+    // SAFETY: the loads lie within the slot.
+    unsafe { bytes::all_equal(poison_offsets(room).map(|offset| start + offset), POISON) }
 }
 
 /// Whether a pointer was read from the start of a freed block, give or take a small offset.

@@ -64,8 +64,11 @@ fn repair(block: &Block, evidence: Evidence) {
 
 impl Heap {
     /// Checks a block's canary or poison. Damage is reported once and repaired.
+    ///
+    /// # Safety
+    /// The block is this heap's as it is now, and its [watched bytes](Block::watched_bytes) can be accessed.
     #[inline]
-    pub fn inspect(&self, block: &Block, freed_by: impl FnOnce() -> usize, observer: &impl Observer) {
+    pub unsafe fn inspect(&self, block: &Block, freed_by: impl FnOnce() -> usize, observer: &impl Observer) {
         let small_and_live = block.span.is(SpanKind::Small) && block.tag.is_live();
         // SAFETY: the slot is mapped, and at least as long as its slack.
         let whole = || unsafe { block::canary_is_whole(block.start, block.room - block.size, block.room) };

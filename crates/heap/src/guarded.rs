@@ -8,6 +8,7 @@ use core::ops::Range;
 
 use heapwarden_sys::PAGE;
 use heapwarden_sys::area::{Area, Window};
+use heapwarden_sys::cell::{Flag, Usize};
 use heapwarden_sys::lock::{Hold, Lock};
 use heapwarden_sys::memory::{self, MADV_GUARD_INSTALL, MADV_GUARD_REMOVE, READ_WRITE};
 
@@ -15,7 +16,7 @@ use crate::block::{self, CANARY};
 use crate::large::describe_only_block;
 use crate::pages::Wanted;
 use crate::region::GUARDED;
-use crate::{Block, Flag, Heap, Observer, Span, SpanKind, State, Tag, Usize};
+use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag};
 
 /// A freed block keeps its contents, so that a program can go on after a hit as it would have without us. A guard
 /// region drops the pages, so small blocks are copied aside; larger ones are protected with their pages in place.
@@ -237,13 +238,17 @@ impl Heap {
     }
 
     /// Returns whether the block became inaccessible.
-    pub fn free_guarded(&self, block: &Block, freed_site: u32, observer: &impl Observer) -> bool {
+    ///
+    /// # Safety
+    /// The block is this heap's as it is now, and the caller's to change.
+    pub unsafe fn free_guarded(&self, block: &Block, freed_site: u32, observer: &impl Observer) -> bool {
         let (span, guards, pages) = (block.span, &self.guards, data_pages(block.span));
         observer.held(block.tag.site(), -(pages.len() as isize));
         let mut freed = guards.freed.lock();
         guards.count(&mut freed, block, -1);
         span.freed_site.set(freed_site);
-        self.set_state(block, State::Quarantined);
+        // SAFETY: passed on to the caller.
+        unsafe { self.set_state(block, State::Quarantined) };
         let saved_at = if guards.uses_regions() && block.size <= COPY_UP_TO { freed.save(block) } else { None };
         span.saved_at.set(saved_at.unwrap_or(NOT_SAVED));
         let keep_pages = saved_at.is_none() && pages.len() <= KEEP_UP_TO;
@@ -299,7 +304,10 @@ impl Heap {
     }
 
     /// Lets the program carry on after a hit at `address`.
-    pub fn open_guard(&self, block: &Block, address: usize) -> bool {
+    ///
+    /// # Safety
+    /// The block is a guarded one of this heap's, and the address lies in its span.
+    pub unsafe fn open_guard(&self, block: &Block, address: usize) -> bool {
         let (span, pages) = (block.span, data_pages(block.span));
         let freed = self.guards.freed.lock();
         let standing = span.standing.get();

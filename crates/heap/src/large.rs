@@ -3,12 +3,13 @@
 use core::ops::Range;
 
 use heapwarden_sys::area::{Area, Window};
+use heapwarden_sys::cell::Usize;
 use heapwarden_sys::{PAGE, memory, syscall};
 
 use crate::block::{self, CANARY, CANARY_BYTES};
 use crate::pages::Wanted;
 use crate::region::{DENSE, SPARSE};
-use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag, Usize, class};
+use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag, class};
 
 /// Longer blocks lie apart, where they can grow in place and be unmapped.
 const SPARSE_FROM: usize = 4 << 20;
@@ -108,7 +109,10 @@ impl Heap {
     }
 
     /// Gives a live large block a new size and tag where it lies, if it stays large and there is room.
-    pub fn resize_large(&self, block: &Block, size: usize, tag: Tag, observer: &impl Observer) -> bool {
+    ///
+    /// # Safety
+    /// The block is this heap's as it is now, and the caller's to change.
+    pub unsafe fn resize_large(&self, block: &Block, size: usize, tag: Tag, observer: &impl Observer) -> bool {
         let span = block.span;
         let Some(bytes) = self.large_bytes(size).filter(|_| self.class_for(size) == class::LARGE) else { return false };
         let stays_in_region =
@@ -117,7 +121,8 @@ impl Heap {
             return false;
         }
         // A scan that interrupts then follows the block's pointers and does not look for its canary.
-        self.set_state(block, State::Excused);
+        // SAFETY: the block is the caller's.
+        unsafe { self.set_state(block, State::Excused) };
         span.size.set(size);
         if bytes < block.room {
             self.pages.lock().shorten(self, span, bytes, true);
@@ -160,8 +165,12 @@ impl Heap {
     }
 
     /// Readies a large block for the quarantine. Only its poisoned first page waits there.
-    pub(crate) fn retire_large(&self, block: &Block, moved: bool, observer: &impl Observer) {
-        self.set_state(block, State::Quarantined);
+    ///
+    /// # Safety
+    /// The block is this heap's as it is now, and the caller's to change.
+    pub(crate) unsafe fn retire_large(&self, block: &Block, moved: bool, observer: &impl Observer) {
+        // SAFETY: the block is the caller's.
+        unsafe { self.set_state(block, State::Quarantined) };
         observer.held(block.tag.site(), -(block.room as isize));
         if !self.checked.get() {
             // SAFETY: the program has given the block up.

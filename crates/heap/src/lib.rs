@@ -2,16 +2,16 @@
 //!
 //! Address ranges ([`region`]) are cut into [`Span`]s of whole pages. A span is one large block, one guarded block, or
 //! slots of one size class. Small spans belong to a [`Group`]: a size class that all sites share, or one that a busy
-//! site has to itself. A thread takes slots through [`Cursor`]s and frees into its own quarantine, both without a
+//! site has to itself. A thread takes slots through cursors and frees into its own quarantine, both without a
 //! lock; it locks an arena once for each batch.
 //!
 //! Locks are taken in this order: guards, arenas, pages, then whatever the [`Observer`] takes.
 #![cfg_attr(not(test), no_std)]
 
 mod block;
-mod cell;
 pub mod class;
 mod clock;
+mod cursor;
 mod damage;
 mod guarded;
 mod large;
@@ -26,20 +26,20 @@ mod tag;
 use core::ops::Range;
 
 use heapwarden_sys::area::{Area, Window};
+use heapwarden_sys::cell::{Flag, U16, U32, U64, Usize};
 use heapwarden_sys::lock::{Hold, Lock};
-
-pub use block::{Block, is_poison};
-pub use cell::{Flag, U8, U16, U32, U64, Usize};
-pub use damage::{Damage, DamageKind};
-pub use guarded::{Guards, KEEP_UP_TO, Side};
-pub use local::{Cursor, Local, Quarantined};
-pub use pool::{Group, MAX_ARENAS, MAX_GROUPS};
-pub use span::{Span, SpanKind};
-pub use tag::{MAX_SITES, State, Tag, bell_bit};
 
 use pages::Pages;
 use pool::Arena;
 use region::{REGIONS, Region};
+
+pub use block::{Block, is_poison};
+pub use damage::{Damage, DamageKind};
+pub use guarded::{Guards, KEEP_UP_TO, Side};
+pub use local::{Local, LocalView};
+pub use pool::{Group, MAX_ARENAS, MAX_GROUPS};
+pub use span::{Span, SpanKind};
+pub use tag::{MAX_SITES, State, Tag, bell_bit};
 
 /// The length of the range that blocks lie in, from [`Config::base`].
 pub const EXTENT: usize = REGIONS * region::STRIDE;
@@ -54,7 +54,7 @@ pub struct Config {
     /// and wait in quarantine whole. Canaries and poison are not checked.
     pub red_zone: Option<usize>,
     pub huge_pages: bool,
-    /// A site's span takes no new blocks once it is this old by [`Heap::clock`], unless too much room would be wasted.
+    /// A site's span takes no new blocks once it is this old by [`Heap::now`], unless too much room would be wasted.
     pub seal_after: u32,
 }
 
@@ -158,6 +158,11 @@ impl Heap {
         self.lean.get()
     }
 
+    /// Whether another tool checks every access; see [`Config::red_zone`].
+    pub fn is_checked(&self) -> bool {
+        self.checked.get()
+    }
+
     /// The class of an ordinarily aligned block, or [`class::LARGE`].
     pub fn class_for(&self, size: usize) -> usize {
         class::holding(size.saturating_add(self.padding.get()))
@@ -168,10 +173,17 @@ impl Heap {
         class::aligned(self.class_for(size), alignment)
     }
 
-    #[inline(always)]
+    /// Panics unless the id is below [`Self::span_count`].
+    #[inline]
     pub fn span(&self, id: u32) -> &Span {
-        debug_assert!(id < self.span_count.get());
-        // SAFETY: ids come only from the heap's own metadata, and the table never shrinks.
+        &self.spans.as_slice()[id as usize]
+    }
+
+    /// # Safety
+    /// The id comes from the heap's own metadata.
+    #[inline(always)]
+    unsafe fn span_unchecked(&self, id: u32) -> &Span {
+        // SAFETY: the table was grown before the id was given out, and never shrinks.
         unsafe { &*self.spans.as_ptr().add(id as usize) }
     }
 
@@ -189,8 +201,9 @@ impl Heap {
     #[inline]
     pub fn span_at(&self, address: usize) -> Option<&Span> {
         let region = self.regions.get(address.wrapping_sub(self.regions[0].base.get()) / region::STRIDE)?;
-        let covers =
-            |id: u32| Some(self.span(id)).filter(|span| span.holds_blocks() && span.range().contains(&address));
+        // SAFETY: the ids come from the region's maps.
+        let span = |id: u32| unsafe { self.span_unchecked(id) };
+        let covers = |id| Some(span(id)).filter(|span| span.holds_blocks() && span.range().contains(&address));
         covers(region.fine_entry(address)?).or_else(|| covers(region.coarse_entry(address)?))
     }
 

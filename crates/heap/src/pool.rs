@@ -2,12 +2,14 @@
 
 use heapwarden_sys::PAGE;
 use heapwarden_sys::area::{Area, Window};
+use heapwarden_sys::cell::{U16, U32};
 use heapwarden_sys::lock::{Guard, Hold, Lock};
 
+use crate::cursor::Cursor;
 use crate::pages::Wanted;
 use crate::region::DENSE;
 use crate::span::List;
-use crate::{Cursor, Heap, Observer, Span, SpanKind, Tag, U16, U32, class};
+use crate::{Heap, Observer, Span, SpanKind, Tag, class};
 
 pub const MAX_ARENAS: usize = 32;
 /// The first [`class::COUNT`] are shared by all sites, and have their class for an id. [`class::LARGE`] is none.
@@ -143,7 +145,7 @@ impl Heap {
     }
 
     /// Fills an empty cursor, and returns by how many bytes that grew the group.
-    pub(crate) fn refill(&self, arena: u8, group: u16, cursor: &mut Cursor, observer: &impl Observer) -> Option<usize> {
+    pub(crate) fn refill(&self, arena: u8, group: u16, cursor: &Cursor, observer: &impl Observer) -> Option<usize> {
         let mut pools = self.lock_arena(arena);
         let pool = pools.of(group)?;
         loop {
@@ -172,7 +174,7 @@ impl Heap {
     }
 
     /// Hands the cursor the next holes; or starts another pass over them; or hands it slots never used.
-    fn claim(&self, pool: &Pool, span: &Span, cursor: &mut Cursor) -> Option<usize> {
+    fn claim(&self, pool: &Pool, span: &Span, cursor: &Cursor) -> Option<usize> {
         self.takes_blocks(span).then_some(())?;
         let (slot_size, touched) = (span.slot_size(), span.touched_slots());
         let fresh = usize::from(span.slots.get()) - touched;
@@ -192,7 +194,7 @@ impl Heap {
             words[word].set(left);
             span.next_word.set(word as u16 + u16::from(left == 0));
             span.hole_count.set(span.hole_count.get() - bits.count_ones() as u16);
-            *cursor = Cursor::new(span, word * 64, bits, self.is_lean());
+            cursor.fill(span, word * 64, bits, self.is_lean());
             return Some(0);
         }
         let count = fresh.min((FRESH_BATCH / slot_size).clamp(1, 64));
@@ -202,7 +204,7 @@ impl Heap {
         span.touched.set((touched + count) as u16);
         span.next_word.set(u16::MAX);
         span.set_fast_frees(true);
-        *cursor = Cursor::new(span, touched, u64::MAX >> (64 - count), self.is_lean());
+        cursor.fill(span, touched, u64::MAX >> (64 - count), self.is_lean());
         Some(count * slot_size)
     }
 

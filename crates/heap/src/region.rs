@@ -2,9 +2,10 @@
 
 use heapwarden_sys::PAGE;
 use heapwarden_sys::area::{Area, Window};
+use heapwarden_sys::cell::{U32, Usize};
 use heapwarden_sys::memory::HUGE_PAGE;
 
-use crate::{Span, U32, Usize};
+use crate::Span;
 
 pub const STRIDE: usize = 1 << 41;
 pub const REGIONS: usize = 3;

@@ -3,9 +3,10 @@
 use core::ops::Range;
 
 use heapwarden_sys::PAGE;
+use heapwarden_sys::cell::{Flag, U8, U16, U32, U64, Usize};
 
+use crate::Heap;
 use crate::clock::elapsed;
-use crate::{Flag, Heap, U8, U16, U32, U64, Usize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]

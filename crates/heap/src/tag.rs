@@ -1,5 +1,7 @@
 //! The word that describes a block.
 
+use heapwarden_sys::cell::{U16, U32};
+
 const SLACK_BITS: u32 = 10;
 const STATE_BITS: u32 = 3;
 const SITE_SHIFT: u32 = SLACK_BITS + STATE_BITS;
@@ -79,9 +81,9 @@ impl Tag {
         // SAFETY: passed on to the caller; the cells have the layout of plain integers.
         unsafe {
             if lean {
-                (*(tags as *const crate::U16).add(index)).set(self.0 as u16);
+                (*(tags as *const U16).add(index)).set(self.0 as u16);
             } else {
-                (*(tags as *const crate::U32).add(index)).set(self.0);
+                (*(tags as *const U32).add(index)).set(self.0);
             }
         }
     }
@@ -93,9 +95,9 @@ impl Tag {
         // SAFETY: passed on to the caller; the cells have the layout of plain integers.
         unsafe {
             if lean {
-                Self((*(tags as *const crate::U16).add(index)).get().into())
+                Self((*(tags as *const U16).add(index)).get().into())
             } else {
-                Self((*(tags as *const crate::U32).add(index)).get())
+                Self((*(tags as *const U32).add(index)).get())
             }
         }
     }

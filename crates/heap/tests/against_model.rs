@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
 use fastrand::Rng;
 use heapwarden_heap::{
@@ -32,7 +33,7 @@ impl Observer for Log {
 
 struct World {
     heap: Heap,
-    memory: Bump,
+    memory: &'static Bump,
     log: Log,
     /// Start to size and the byte that fills it.
     live: Mutex<BTreeMap<usize, (usize, u8)>>,
@@ -53,7 +54,7 @@ impl World {
         let mut window = Window(base + EXTENT..base + EXTENT + TABLES);
         let mut world = Box::new(Self {
             heap: Heap::new(),
-            memory: Bump::new(),
+            memory: Box::leak(Box::default()),
             log: Log::default(),
             live: Mutex::default(),
             groups: vec![],
@@ -67,19 +68,18 @@ impl World {
         world
     }
 
-    fn local(&self, arena: u8) -> &'static mut Local {
+    fn local(&self, arena: u8) -> &'static Local {
         self.local_with_quarantine(arena, 64, 128 << 10)
     }
 
-    fn local_with_quarantine(&self, arena: u8, blocks: usize, bytes: usize) -> &'static mut Local {
-        // SAFETY: all zero is valid for both.
-        let (local, ring) =
-            unsafe { (&mut self.memory.take_slice::<Local>(1).unwrap()[0], self.memory.take_slice(blocks).unwrap()) };
-        local.start(arena, ring, bytes);
+    fn local_with_quarantine(&self, arena: u8, blocks: usize, bytes: usize) -> &'static Local {
+        // SAFETY: all zero is valid.
+        let local = &mut unsafe { self.memory.take_slice::<Local>(1) }.unwrap()[0];
+        local.start(arena, self.memory, blocks, bytes).unwrap();
         local
     }
 
-    fn allocate(&self, local: &mut Local, site: u32, size: usize, alignment: usize) -> usize {
+    fn allocate(&self, local: &Local, site: u32, size: usize, alignment: usize) -> usize {
         let (heap, tag, class) =
             (&self.heap, Tag::new(site, State::Malloc), self.heap.aligned_class_for(size, alignment));
         if class == class::LARGE {
@@ -88,18 +88,23 @@ impl World {
             return start;
         }
         let group = self.groups[site as usize][class];
-        local.take(heap.is_lean(), group, size, tag).unwrap_or_else(|| {
+        // SAFETY: the group is of the size's class.
+        let take = || unsafe { local.take(heap.is_lean(), group, size, tag) };
+        take().unwrap_or_else(|| {
             local.refill(heap, group, &self.log).unwrap();
-            local.take(heap.is_lean(), group, size, tag).unwrap()
+            take().unwrap()
         })
     }
 
-    fn free(&self, local: &mut Local, start: usize) {
+    fn free(&self, local: &Local, start: usize) {
         let block = self.heap.block_at(start).unwrap();
-        self.heap.inspect(&block, || 0, &self.log);
-        match block.span.is(SpanKind::Guarded) {
-            true => assert!(self.heap.free_guarded(&block, 1, &self.log)),
-            false => local.free(&self.heap, &block, 1, false, &self.log),
+        // SAFETY: the block is live, and the test is done with it.
+        unsafe {
+            self.heap.inspect(&block, || 0, &self.log);
+            match block.span.is(SpanKind::Guarded) {
+                true => assert!(self.heap.free_guarded(&block, 1, &self.log)),
+                false => local.free(&self.heap, &block, 1, false, &self.log),
+            }
         }
     }
 
@@ -124,7 +129,7 @@ impl World {
         Some((start, size, fill))
     }
 
-    fn step(&self, rng: &mut Rng, local: &mut Local, growing: bool) {
+    fn step(&self, rng: &mut Rng, local: &Local, growing: bool) {
         let size = match rng.u32(..1000) {
             0 => rng.usize(..6 << 20),
             1..30 => rng.usize(..200_000),
@@ -148,8 +153,11 @@ impl World {
             2..12 => {
                 let Some((start, old_size, fill)) = self.take_any(rng) else { return };
                 let (block, size) = (self.heap.block_at(start).unwrap(), rng.usize(old_size / 2..=old_size * 3 / 2));
-                let resized = (block.span.is(SpanKind::Small) && self.heap.resize_small(&block, size, tag))
-                    || (block.span.is(SpanKind::Large) && self.heap.resize_large(&block, size, tag, &self.log));
+                // SAFETY: the block is live, and no other thread has it.
+                let resized = unsafe {
+                    (block.span.is(SpanKind::Small) && self.heap.resize_small(&block, size, tag))
+                        || (block.span.is(SpanKind::Large) && self.heap.resize_large(&block, size, tag, &self.log))
+                };
                 assert!(bytes(start, size.min(old_size)).iter().all(|&byte| byte == fill));
                 if resized { self.adopt(rng, start, size, site) } else { self.free(local, start) }
             }
@@ -189,6 +197,11 @@ impl World {
         assert_eq!(self.heap.footprint().dirty, 0);
     }
 
+    fn is_ordinary(&self, address: usize) -> bool {
+        // SAFETY: the heap says whether it is lean.
+        unsafe { Local::ordinary_block(&self.heap, self.heap.is_lean(), address, State::Malloc) }.is_some()
+    }
+
     fn take_damage(&self) -> Vec<(DamageKind, usize, usize)> {
         std::mem::take(&mut self.log.damage.lock().unwrap())
     }
@@ -211,7 +224,7 @@ fn one_changed_byte_is_blamed_once_on_its_own_block() {
     for size in (1..600).chain([4095, 4096, 16_383, 16_384, 20_480, 5 << 20]) {
         let start = world.allocate(local, 1, size, 16);
         bytes(start, size + 1)[size] = rng.u8(..0xc0);
-        assert!(Local::ordinary_block(&world.heap, false, start, State::Malloc).is_none());
+        assert!(!world.is_ordinary(start));
         world.free(local, start);
         assert_eq!(world.take_damage(), [(DamageKind::Overflow, start, start + size)]);
 
@@ -245,7 +258,7 @@ fn only_the_start_of_a_live_block_takes_the_fast_path() {
     let local = world.local(0);
     for size in (0..class::COUNT).map(|class| class::slot_size(class) - 1) {
         let starts: Vec<usize> = (0..40).map(|_| world.allocate(local, 2, size, 16)).collect();
-        let is_ordinary = |address| Local::ordinary_block(&world.heap, false, address, State::Malloc).is_some();
+        let is_ordinary = |address| world.is_ordinary(address);
         assert!(
             starts.iter().all(|&start| is_ordinary(start) && (1..=size).all(|offset| !is_ordinary(start + offset)))
         );
@@ -258,17 +271,19 @@ fn only_the_start_of_a_live_block_takes_the_fast_path() {
 fn the_quarantine_keeps_its_order_while_its_ring_grows() {
     let world = World::new(false, true);
     let local = world.local_with_quarantine(0, 4096, 64 << 10);
+    // SAFETY: this thread is the owner.
+    let waiting = || unsafe { local.view().quarantined(&world.heap) };
     let mut freed = Vec::new();
     // The large ones make the ring wrap at its first length.
     for size in [1000; 700].into_iter().chain([8; 6000]) {
         freed.push(world.allocate(local, 1, size, 16));
         world.free(local, freed[freed.len() - 1]);
         if freed.len().is_multiple_of(37) {
-            let waiting = local.quarantined(&world.heap).map(|(block, _)| block.start);
+            let waiting = waiting().map(|(block, _)| block.start);
             assert!(waiting.zip(freed.iter().rev()).all(|(waiting, &freed)| waiting == freed));
         }
     }
-    assert!(local.quarantined(&world.heap).count() > 3500);
+    assert!(waiting().count() > 3500);
 }
 
 #[test]

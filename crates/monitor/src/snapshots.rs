@@ -99,7 +99,7 @@ fn have_copies_reaped(collector: &Collector) -> bool {
 fn signal(pid: u32, value: usize) -> bool {
     // Yama may forbid this. The runtime needs it only for a hand-written call.
     let blocked_in = fs::read_to_string(format!("/proc/{pid}/syscall")).unwrap_or_default();
-    let request = wire::Request::new(SNAPSHOT_SIGNAL, value, &blocked_in);
+    let request = wire::Interruption::new(SNAPSHOT_SIGNAL, value, &blocked_in);
     procfs::signal_set(pid, "SigCgt") & procfs::signal_bit(SNAPSHOT_SIGNAL) != 0
         // SAFETY: a request has the size and layout of a siginfo_t, which the kernel only reads.
         && unsafe { libc::syscall(libc::SYS_rt_sigqueueinfo, pid, SNAPSHOT_SIGNAL, &raw const request) } == 0

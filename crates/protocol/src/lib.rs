@@ -9,17 +9,17 @@
 #![cfg_attr(not(test), no_std)]
 
 mod gap;
+mod interruption;
 mod message;
 mod options;
-mod request;
 mod ring;
 mod segment;
 mod wire;
 
 pub use gap::Gap;
+pub use interruption::Interruption;
 pub use message::*;
 pub use options::{Features, GuardMode, OnError, Options};
-pub use request::Request;
 pub use ring::{Corrupt, MAX_MESSAGE_WORDS, Ring};
 pub use segment::*;
 
@@ -37,7 +37,7 @@ pub const DIRECTORY_VARIABLE: &str = "HEAPWARDEN_DIR";
 /// The path of the `heapwarden` executable; see [`DIRECTORY_VARIABLE`].
 pub const MONITOR_VARIABLE: &str = "HEAPWARDEN_MONITOR";
 
-/// Sent by `rt_sigqueueinfo` with a [`Request`] for [`SNAPSHOT_VALUE`], asks a process for a
+/// Sent by `rt_sigqueueinfo` with an [`Interruption`] for [`SNAPSHOT_VALUE`], asks a process for a
 /// snapshot. glibc keeps this signal for thread cancellation, so programs can neither block nor handle it.
 ///
 /// Send it only while `SigCgt` in /proc/PID/status shows a handler and the slot is not [finished](Slot::finished). The

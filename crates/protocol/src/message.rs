@@ -140,6 +140,15 @@ wire_struct! {
     }
 }
 
+impl Amount {
+    pub const NONE: Self = Self { blocks: 0, bytes: 0 };
+
+    pub fn add_block(&mut self, size: usize) {
+        self.blocks += 1;
+        self.bytes += size as u64;
+    }
+}
+
 wire_struct! {
     /// Present when a group's site was decoded from one bit a block.
     pub struct Estimate {

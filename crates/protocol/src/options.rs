@@ -81,6 +81,10 @@ impl Options {
         disabled: Features(0),
     };
 
+    pub fn may_use(&self, feature: Features) -> bool {
+        !self.disabled.contains(feature)
+    }
+
     /// Skips what it does not know, so that `check` and `model` can add settings of their own.
     pub fn parse(text: &str) -> Self {
         let mut options = Self::DEFAULT;

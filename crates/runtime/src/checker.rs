@@ -4,94 +4,31 @@
 //! records its whole stack.
 
 use core::ops::Range;
-use core::sync::atomic::{AtomicPtr, Ordering::*};
 
-use heapwarden_heap::{Block, State, class};
-use heapwarden_protocol::{Access, Detector, ErrorKind, Message, Options, Stack};
-use heapwarden_unwind::Registers;
+use heapwarden_arch::Registers;
+use heapwarden_errors::{self as errors, Incident};
+use heapwarden_heap::{Block, State};
+use heapwarden_host::startup;
+use heapwarden_protocol::{Access, Detector, ErrorKind, Gap, Message, Options, Stack};
+use heapwarden_stacks::Memory;
 
-use crate::errors::{self, Incident};
-pub use crate::glibc::rseq_offset;
-pub use crate::link::note_gap;
-use crate::stacks::walk::{Frames, Memory};
-use crate::stacks::{modules, sites};
-use crate::{HEAP, boot, link};
+use crate::parts::{ERRORS, HEAP, LINK, MODULES, OPTIONS, SITES, WALKER};
+use crate::{boot, hooks};
+
+pub use crate::hooks::Hooks;
+pub use heapwarden_host::rseq_offset;
 
 /// The length of the range from [`Hooks::heap_base`] that the heap may map. Checked blocks all lie in its first third,
 /// close together from the start up.
 pub const HEAP_EXTENT: usize = heapwarden_heap::EXTENT;
 /// How far from a block an access is still blamed on it.
-const NEARBY: usize = 4096;
-
-/// Callbacks run in the calling thread with none of the runtime's locks held, and must not allocate from the heap.
-pub struct Hooks {
-    /// Aligned to a huge page. None lets the runtime choose.
-    pub heap_base: Option<usize>,
-    /// From a block to the tool's record of it, which is fetched into the cache along with the block.
-    pub shadow_offset: usize,
-    /// The fewest bytes after each block, from 1 to 256. The first block of all has none before it.
-    pub red_zone: usize,
-    /// Bytes of freed blocks that wait before they are reused, shared out among the threads.
-    pub quarantine: usize,
-    pub allocated: fn(start: usize, size: usize, slot_end: usize, zeroed: bool, site: u32),
-    pub freed: fn(start: usize, size: usize, site: u32),
-    /// Between the `allocated` and the `freed` of a `realloc`.
-    pub moved: fn(from: usize, to: usize, bytes: usize),
-    /// Before the `resized` of a block that gives up its end, while that is still the block's.
-    pub shrinking: fn(start: usize, old_size: usize, size: usize),
-    pub resized: fn(start: usize, old_size: usize, size: usize, slot_end: usize, site: u32),
-    /// The runtime has stored a result in the program's memory.
-    pub wrote: fn(start: usize, bytes: usize),
-    /// A double or invalid free. Returns true if the tool reports it itself.
-    pub refused_free: fn(address: usize, site: u32) -> bool,
-    /// Calls its argument with each address range of the tool's own, which a leak scan must not read.
-    pub own_ranges: fn(&mut dyn FnMut(Range<usize>)),
-    /// At exit, or in the copy that answers a snapshot request: before the scan, with other threads running.
-    pub before_scan: fn(last: bool),
-    /// After the scan's marking, with other threads stopped. The place to [`send`] stale groups.
-    pub after_marking: fn(is_reachable: &dyn Fn(usize) -> bool),
-    /// In the child of a fork, once it has its own slot.
-    pub forked: fn(),
-}
-
-impl Hooks {
-    /// Changes nothing and hears nothing; a tool overrides what it needs.
-    pub const QUIET: Self = Self {
-        heap_base: None,
-        shadow_offset: 0,
-        red_zone: 16,
-        quarantine: 16 << 20,
-        allocated: |_, _, _, _, _| {},
-        freed: |_, _, _| {},
-        moved: |_, _, _| {},
-        shrinking: |_, _, _| {},
-        resized: |_, _, _, _, _| {},
-        wrote: |_, _| {},
-        refused_free: |_, _| false,
-        own_ranges: |_| {},
-        before_scan: |_| {},
-        after_marking: |_| {},
-        forked: || {},
-    };
-}
-
-static HOOKS: AtomicPtr<Hooks> = AtomicPtr::new(core::ptr::null_mut());
-
-#[inline(always)]
-pub(crate) fn hooks() -> Option<&'static Hooks> {
-    // SAFETY: the pointer is null or came from a `&'static`.
-    unsafe { HOOKS.load(Relaxed).as_ref() }
-}
-
-pub(crate) fn room(start: usize, class: usize) -> usize {
-    if class == class::LARGE { HEAP.block_at(start).map_or(0, |block| block.room) } else { class::slot_size(class) }
-}
+const NEARBY: usize = 4 << 10;
 
 /// Starts the runtime for a tool, before its first allocation. Returns false if there is no monitor to report to.
 pub fn start(hooks: &'static Hooks) -> bool {
-    HOOKS.store(core::ptr::from_ref(hooks).cast_mut(), Release);
+    hooks::install(hooks);
     boot::hook_into_process();
-    link::is_open()
+    LINK.is_open()
 }
 
 /// Whether the constructors have run, which on some systems the loader calls a second time.
@@ -101,21 +38,21 @@ pub fn is_started() -> bool {
 
 /// A variable of the environment that the process started with. Works before [`start`].
 pub fn variable(name: &str) -> Option<&'static [u8]> {
-    boot::variable(name)
+    startup::variable(name)
 }
 
 pub fn options() -> &'static Options {
-    boot::options()
+    &OPTIONS
 }
 
 /// Where the runtime's library, and so the tool, is loaded.
 pub fn own_code() -> Range<usize> {
-    modules::own_range()
+    MODULES.own_range()
 }
 
 /// The `sequence` of this image's `Started` message.
 pub fn sequence() -> u64 {
-    link::sequence()
+    LINK.sequence()
 }
 
 /// The program's registers at an instruction.
@@ -191,7 +128,7 @@ pub fn report_ending_at(
     let shortened = |block: Block<'static>| end.map_or(block, |end| Block { size: end - block.start, ..block });
     let block = nearest(address).map(shortened);
     let kind = kind.or(block.map(|block| errors::kind_of_access(&block, address))).unwrap_or(ErrorKind::WildAccess);
-    errors::report(&Incident {
+    ERRORS.report(&Incident {
         access,
         block,
         detail,
@@ -209,30 +146,33 @@ pub fn for_each_live_block(visit: impl FnMut(BlockView)) {
 }
 
 pub fn site_of(origin: &Origin) -> u32 {
-    sites::intern(Frames::from_any_instruction(origin.registers(), &mut { Memory::UNTRUSTED }).as_stack())
+    let site =
+        SITES.intern(WALKER.frames_from_any_instruction(origin.registers(), &mut { Memory::UNTRUSTED }).as_stack());
+    if site == 0 {
+        note_gap(Gap::TooManySites);
+    }
+    site
 }
 
 /// A site's frames, with their modules announced to the monitor.
 pub fn site_frames(site: u32) -> Stack<'static> {
-    link::introduce(sites::frames(site));
-    sites::frames(site)
+    LINK.introduce(SITES.frames(site));
+    SITES.frames(site)
 }
 
 /// The frame for a code address, with its module announced to the monitor.
 pub fn frame_of(address: usize) -> u64 {
-    let frame = modules::frame_at(address).0;
-    link::introduce(&[frame]);
+    let frame = MODULES.frame_at(address).0;
+    LINK.introduce(&[frame]);
     frame
 }
 
 /// Frames in the message must come from [`site_frames`] or [`frame_of`].
 pub fn send(message: &Message) {
-    link::queue(&[], message);
+    LINK.queue(&[], message);
 }
 
-pub(crate) fn after_fork() {
-    if let Some(hooks) = hooks() {
-        modules::one_frame_each().for_each(|frame| link::introduce(&[frame]));
-        (hooks.forked)();
-    }
+/// Says, the first time, that this process has the gap. Tells whether it was the first.
+pub fn note_gap(gap: Gap) -> bool {
+    LINK.note_gap(gap)
 }

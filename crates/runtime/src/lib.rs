@@ -4,31 +4,28 @@
 //! few words of initial-exec TLS in `heapwarden_sys::tls`, leave `errno` alone, and work in signal handlers, across
 //! `fork` from any thread, and before any constructor has run.
 //!
-//! Locks are taken in the order that [`fork::locks`] lists them.
+//! This crate only wires the parts up. [`parts`] has the one instance of each, and the order of their locks.
 #![no_std]
 
-mod aging;
 pub mod alloc;
 mod boot;
 pub mod checker;
-mod elf;
+mod copy;
 pub mod emulator;
-mod errors;
 mod exit;
+mod fault;
 mod fork;
-mod glibc;
-mod guard;
+mod heap_events;
+mod hooks;
 pub mod interpose;
-mod link;
-mod pools;
-mod scan;
+mod parts;
+mod rivals;
+mod scanning;
 mod signals;
-mod stacks;
+mod snapshot;
+mod start;
 mod thread;
-
-use heapwarden_heap::Heap;
-
-static HEAP: Heap = Heap::new();
+mod upkeep;
 
 #[cfg(heapwarden_preload)]
 #[panic_handler]
@@ -40,12 +37,5 @@ fn panic(info: &core::panic::PanicInfo) -> ! {
     signal::die_by(libc::SIGABRT)
 }
 
-// The prebuilt `core` and `alloc` name these, though nothing unwinds through them.
 #[cfg(heapwarden_preload)]
-core::arch::global_asm!(
-    ".globl rust_eh_personality",
-    ".hidden rust_eh_personality",
-    "rust_eh_personality:",
-    "mov eax, 8", // _URC_CONTINUE_UNWIND
-    "ret",
-);
+heapwarden_arch::idle_personality!();

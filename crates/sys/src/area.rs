@@ -5,7 +5,8 @@
 
 use core::marker::PhantomData;
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::*};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::*;
 
 use crate::lock::Lock;
 use crate::memory::{self, Hint, READ_WRITE};
@@ -45,6 +46,7 @@ impl<T> Area<T> {
 
     /// Gives the area its address. Called once, before any other use.
     pub fn place(&self, window: &mut Window, most_elements: usize) {
+        assert!(self.start.load(Relaxed) == 0);
         let range = window.take(most_elements * size_of::<T>());
         self.start.store(range.start, Relaxed);
         self.limit.store(range.len().next_multiple_of(LEAST_GROWTH), Relaxed);
@@ -139,9 +141,12 @@ pub struct Scratch<T: Copy> {
     length: usize,
 }
 
+// SAFETY: the mapping is this value's alone.
+unsafe impl<T: Copy + Send> Send for Scratch<T> {}
+
 impl<T: Copy> Scratch<T> {
     pub fn with_capacity(capacity: usize) -> Option<Self> {
-        let bytes = (capacity * size_of::<T>()).max(1);
+        let bytes = capacity.checked_mul(size_of::<T>())?.max(1);
         let start = memory::map(bytes, memory::PRIVATE | libc::MAP_NORESERVE).ok()? as *mut T;
         Some(Self { start, capacity, length: 0 })
     }

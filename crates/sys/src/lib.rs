@@ -5,8 +5,10 @@
 #![cfg_attr(not(test), no_std)]
 
 pub mod area;
+pub mod cell;
 pub mod cgroup;
 pub mod file;
+pub mod interleaving;
 pub mod lock;
 pub mod maps;
 pub mod memory;
@@ -15,10 +17,14 @@ pub mod residency;
 pub mod seccomp;
 pub mod signal;
 pub mod syscall;
+pub mod tasks;
 pub mod text;
 pub mod time;
 pub mod tls;
 
-pub use syscall::{Errno, Result};
+pub use heapwarden_arch::PAGE;
 
-pub const PAGE: usize = 4096;
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Errno(pub i32);
+
+pub type Result<T> = core::result::Result<T, Errno>;

@@ -4,8 +4,10 @@
 //! a holder, calls [`defer`] to have its signal sent again when the last lock is let go.
 
 use core::cell::UnsafeCell;
+use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::{AtomicU32, Ordering::*, compiler_fence};
+use core::sync::atomic::Ordering::*;
+use core::sync::atomic::{AtomicU32, compiler_fence};
 
 use crate::{Result, signal, syscall, tls};
 
@@ -21,11 +23,11 @@ pub struct Lock<T> {
     value: UnsafeCell<T>,
 }
 
-// SAFETY: the value is only reached through a `Guard`, of which there is one at a time. Locked values point only to
-// memory that belongs to no thread.
-unsafe impl<T> Sync for Lock<T> {}
+// SAFETY: the value is only reached through a `Guard`, of which there is one at a time.
+unsafe impl<T: Send> Sync for Lock<T> {}
 
-pub struct Guard<'a, T>(&'a Lock<T>);
+/// It stays in its thread, which counts the locks that it holds.
+pub struct Guard<'a, T>(&'a Lock<T>, PhantomData<*mut T>);
 
 impl<T> Lock<T> {
     pub const fn new(value: T) -> Self {
@@ -38,7 +40,7 @@ impl<T> Lock<T> {
         if !self.try_take() {
             self.wait();
         }
-        Guard(self)
+        Guard(self, PhantomData)
     }
 
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {
@@ -47,7 +49,7 @@ impl<T> Lock<T> {
             count_one_less();
             return None;
         }
-        Some(Guard(self))
+        Some(Guard(self, PhantomData))
     }
 
     #[inline]
@@ -64,7 +66,9 @@ impl<T> Lock<T> {
             core::hint::spin_loop();
         }
         while self.state.swap(CONTENDED, Acquire) != FREE {
-            let _ = wait(&self.state, CONTENDED, None, Scope::Process);
+            if !crate::interleaving::point() {
+                let _ = wait(&self.state, CONTENDED, None, Scope::Process);
+            }
         }
     }
 }
@@ -82,7 +86,7 @@ impl<T> Hold for Lock<T> {
         core::mem::forget(self.lock());
     }
     unsafe fn let_go(&self) {
-        drop(Guard(self));
+        drop(Guard(self, PhantomData));
     }
 }
 

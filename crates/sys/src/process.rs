@@ -23,13 +23,6 @@ pub fn effective_user() -> u32 {
     unsafe { syscall!(SYS_geteuid) }.unwrap_or(0) as u32
 }
 
-/// The inode that identifies the process's PID namespace.
-pub fn pid_namespace() -> u64 {
-    let mut buffer = [0; 32];
-    let link = crate::file::read_link(c"/proc/self/ns/pid", &mut buffer).unwrap_or_default();
-    link.strip_prefix(b"pid:[").map_or(0, |digits| crate::text::leading_number(digits, 10))
-}
-
 pub fn usable_cpus() -> usize {
     let mut mask = [0u64; 16];
     // SAFETY: the kernel writes at most the size given.
@@ -90,14 +83,8 @@ pub unsafe fn run_unseen(mut child: &mut dyn FnMut()) -> crate::Result<()> {
     if !crate::seccomp::allows(libc::SYS_clone, &[flags, 0, 0, 0, 0, 0]) {
         return Err(crate::seccomp::FORBIDDEN);
     }
-    let result: isize;
-    // SAFETY: the parent is suspended while the child runs on the stack below its own frames, and the child never
-    // returns into them.
-    unsafe {
-        core::arch::asm!("syscall", "test rax, rax", "jnz 2f", "mov rdi, r12", "call {enter}", "2:", enter = sym enter,
-            inlateout("rax") libc::SYS_clone => result, in("rdi") flags, in("rsi") 0, in("rdx") 0, in("r10") 0,
-            in("r8") 0, in("r12") &raw mut child, clobber_abi("C"));
-    }
+    // SAFETY: CLONE_VFORK suspends the parent.
+    let result = unsafe { heapwarden_arch::system_call::clone_below(flags, enter, &mut child) };
     if result < 0 {
         return Err(crate::Errno(-result as i32));
     }

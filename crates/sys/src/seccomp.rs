@@ -1,57 +1,83 @@
 //! Runs the program's own seccomp filters on our system calls before the kernel does, so that we never make one for
 //! which the program would be killed.
 
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::*};
-
-use crate::Errno;
+use core::sync::atomic::Ordering::*;
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 /// Above every real error number.
-pub const FORBIDDEN: Errno = Errno(5000);
+pub const FORBIDDEN: crate::Errno = crate::Errno(5000);
 
 /// The kernel's limit for all of a thread's filters together.
 const ROOM: usize = 32768;
-const ARCH_X86_64: u32 = 0xc000_003e;
 
-/// Each filter's length, then its instructions.
-static FILTERS: [AtomicU64; ROOM] = [const { AtomicU64::new(0) }; ROOM];
-static USED: AtomicUsize = AtomicUsize::new(0);
-static FORBID_ALL: AtomicBool = AtomicBool::new(false);
-
-/// Records a filter that the kernel has accepted. Each word is a `struct sock_filter`.
-pub fn remember(filter: impl ExactSizeIterator<Item = u64>) {
-    let length = filter.len();
-    let start = USED.fetch_add(1 + length, AcqRel);
-    let Some([header, body @ ..]) = FILTERS.get(start..start + 1 + length) else { return forbid_all() };
-    body.iter().zip(filter).for_each(|(place, instruction)| place.store(instruction, Relaxed));
-    header.store(length as u64, Release);
+pub struct Filters {
+    /// Each filter's length, then its instructions.
+    words: [AtomicU64; ROOM],
+    used: AtomicUsize,
+    forbids_all: AtomicBool,
 }
 
-/// For seccomp's strict mode.
-pub fn forbid_all() {
-    FORBID_ALL.store(true, Release);
+impl Default for Filters {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// They belong to the process, as they do in the kernel: every system call of ours consults them.
+pub static INSTALLED: Filters = Filters::new();
+
+impl Filters {
+    pub const fn new() -> Self {
+        Self {
+            words: [const { AtomicU64::new(0) }; ROOM],
+            used: AtomicUsize::new(0),
+            forbids_all: AtomicBool::new(false),
+        }
+    }
+
+    /// Records a filter that the kernel has accepted. Each word is a `struct sock_filter`.
+    pub fn remember(&self, filter: impl ExactSizeIterator<Item = u64>) {
+        let length = filter.len();
+        let start = self.used.fetch_add(1 + length, AcqRel);
+        let Some([header, body @ ..]) = self.words.get(start..start + 1 + length) else { return self.forbid_all() };
+        body.iter().zip(filter).for_each(|(place, instruction)| place.store(instruction, Relaxed));
+        header.store(length as u64, Release);
+    }
+
+    /// For seccomp's strict mode.
+    pub fn forbid_all(&self) {
+        self.forbids_all.store(true, Release);
+    }
+
+    pub fn allows(&self, number: libc::c_long, arguments: &[usize; 6]) -> bool {
+        let mut rest = &self.words[..self.used.load(Acquire).min(ROOM)];
+        while let [header, after @ ..] = rest {
+            // A length of zero is a filter that another thread is still recording.
+            let Some((filter, later)) = after.split_at_checked(header.load(Acquire) as usize) else { return false };
+            let fetch = |index: usize| filter.get(index).map(|word| word.load(Relaxed));
+            let verdict =
+                evaluate(fetch, number as u32, arguments).map(|action| action & libc::SECCOMP_RET_ACTION_FULL);
+            if !matches!(verdict, Some(libc::SECCOMP_RET_ALLOW | libc::SECCOMP_RET_LOG)) {
+                return false;
+            }
+            rest = later;
+        }
+        !self.forbids_all.load(Acquire)
+    }
 }
 
 pub fn allows(number: libc::c_long, arguments: &[usize; 6]) -> bool {
-    let mut rest = &FILTERS[..USED.load(Acquire).min(ROOM)];
-    while let [header, after @ ..] = rest {
-        // A length of zero is a filter that another thread is still recording.
-        let Some((filter, later)) = after.split_at_checked(header.load(Acquire) as usize) else { return false };
-        let fetch = |index: usize| filter.get(index).map(|word| word.load(Relaxed));
-        let verdict = evaluate(fetch, number as u32, arguments).map(|action| action & libc::SECCOMP_RET_ACTION_FULL);
-        if !matches!(verdict, Some(libc::SECCOMP_RET_ALLOW | libc::SECCOMP_RET_LOG)) {
-            return false;
-        }
-        rest = later;
-    }
-    !FORBID_ALL.load(Acquire)
+    INSTALLED.allows(number, arguments)
 }
 
 /// Interprets classic BPF over `struct seccomp_data`. Jumps only go forward, so it ends.
 fn evaluate(fetch: impl Fn(usize) -> Option<u64>, number: u32, arguments: &[usize; 6]) -> Option<u32> {
+    // Near enough to the instruction that makes our calls, for a filter that asks which library it is in.
+    let caller = arithmetic as *const () as usize;
     let data = |offset: u32| match offset {
         0 => Some(number),
-        4 => Some(ARCH_X86_64),
-        8 | 12 => Some((crate::syscall::call as *const () as usize >> (offset % 8 * 8)) as u32),
+        4 => Some(heapwarden_arch::AUDIT_ARCH),
+        8 | 12 => Some((caller >> (offset % 8 * 8)) as u32),
         _ => Some((arguments.get((offset as usize / 8).checked_sub(2)?)? >> (offset % 8 * 8)) as u32),
     };
     let (mut a, mut x, mut scratch, mut next) = (0u32, 0u32, [0u32; 16], 0);

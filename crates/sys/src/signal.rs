@@ -17,36 +17,17 @@ pub struct Action {
     pub mask: u64,
 }
 
-// Debuggers and unwinders recognise a signal frame by exactly these instructions, in a function of this name that has
-// no unwind information.
-core::arch::global_asm!(
-    ".pushsection .text.heapwarden_restore,\"ax\",@progbits",
-    ".p2align 4",
-    "nop",
-    ".globl __restore_rt",
-    ".hidden __restore_rt",
-    ".type __restore_rt,@function",
-    "__restore_rt:",
-    ".byte 0x48, 0xc7, 0xc0, 0x0f, 0, 0, 0, 0x0f, 0x05",
-    ".size __restore_rt, 9",
-    ".popsection",
-);
-
-unsafe extern "C" {
-    fn __restore_rt();
-}
-
-/// Where our handlers return to.
-pub fn restorer() -> usize {
-    __restore_rt as *const () as usize
-}
-
 impl Action {
     pub const DEFAULT: Self = Self { handler: libc::SIG_DFL, flags: 0, restorer: 0, mask: 0 };
 
     pub fn new(handler: Handler, flags: i32, mask: u64) -> Self {
+        Self::at(handler as usize, flags, mask)
+    }
+
+    /// For the address of a [`Handler`].
+    pub fn at(handler: usize, flags: i32, mask: u64) -> Self {
         let flags = u64::from((flags | libc::SA_SIGINFO) as u32) | SA_RESTORER;
-        Self { handler: handler as usize, flags, restorer: restorer(), mask }
+        Self { handler, flags, restorer: heapwarden_arch::context::restorer(), mask }
     }
 
     pub fn has(&self, flag: i32) -> bool {

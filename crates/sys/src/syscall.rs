@@ -1,13 +1,6 @@
 //! The one place where system calls are made.
 
-use core::arch::asm;
-
-use crate::seccomp;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Errno(pub i32);
-
-pub type Result<T> = core::result::Result<T, Errno>;
+use crate::{Errno, Result, seccomp};
 
 /// Makes a system call, unless the program's seccomp filter would punish it: that gives [`seccomp::FORBIDDEN`].
 ///
@@ -27,13 +20,9 @@ pub unsafe fn call(number: libc::c_long, arguments: [usize; 6]) -> Result<usize>
 /// # Safety
 /// Whatever the call requires of its arguments.
 #[inline(always)]
-pub unsafe fn call_for_program(number: libc::c_long, [a, b, c, d, e, f]: [usize; 6]) -> Result<usize> {
-    let result: isize;
-    // SAFETY: the kernel's calling convention; the caller answers for the call's effects.
-    unsafe {
-        asm!("syscall", inlateout("rax") number => result, in("rdi") a, in("rsi") b, in("rdx") c, in("r10") d,
-            in("r8") e, in("r9") f, lateout("rcx") _, lateout("r11") _, options(nostack));
-    }
+pub unsafe fn call_for_program(number: libc::c_long, arguments: [usize; 6]) -> Result<usize> {
+    // SAFETY: passed on to the caller.
+    let result = unsafe { heapwarden_arch::system_call::make(number, arguments) };
     if (-4095..0).contains(&result) { Err(Errno(-result as i32)) } else { Ok(result as usize) }
 }
 

@@ -1,6 +1,7 @@
 //! Clocks.
 
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
 use crate::syscall;
 
@@ -9,8 +10,7 @@ static COUNTER_FAULTS: AtomicBool = AtomicBool::new(false);
 /// The processor's time-stamp counter; zero once the program has forbidden reading it.
 #[inline]
 pub fn ticks() -> u64 {
-    // SAFETY: reading the counter has no effect.
-    if COUNTER_FAULTS.load(Relaxed) { 0 } else { unsafe { core::arch::x86_64::_rdtsc() } }
+    if COUNTER_FAULTS.load(Relaxed) { 0 } else { heapwarden_arch::ticks() }
 }
 
 /// For `PR_SET_TSC` and seccomp's strict mode, which make reading the counter fault.

@@ -11,4 +11,5 @@ mod reader;
 mod rule;
 
 pub use eh_frame::Image;
-pub use rule::{Registers, Rule, Stack, Use};
+pub use heapwarden_arch::Registers;
+pub use rule::{Rule, Stack, Use};

@@ -1,13 +1,12 @@
 //! Runs call frame instructions up to an address.
 
+use heapwarden_arch::dwarf::{FRAME_POINTER, RETURN_ADDRESS, STACK_POINTER};
+
 use crate::Rule;
 use crate::reader::Reader;
 use crate::rule::{Base, SavedBp};
 
-const RBP: u64 = 6;
-const RSP: u64 = 7;
-const RETURN_ADDRESS: u64 = 16;
-const OP_BREG_RBP: u8 = 0x76;
+const OP_BREG_FRAME_POINTER: u8 = 0x70 + FRAME_POINTER as u8;
 const OP_DEREF: u8 = 0x06;
 
 /// What a common information entry says.
@@ -124,7 +123,7 @@ impl<'a> Machine<'a> {
 
     fn set(&mut self, register: u64, place: SavedBp) {
         match register {
-            RBP => self.row.bp = place,
+            FRAME_POINTER => self.row.bp = place,
             RETURN_ADDRESS => self.row.returns_normally = place == SavedBp::InFrame(-8),
             _ => {}
         }
@@ -132,7 +131,7 @@ impl<'a> Machine<'a> {
 
     fn restore(&mut self, register: u64) {
         match register {
-            RBP => self.row.bp = self.initial.bp,
+            FRAME_POINTER => self.row.bp = self.initial.bp,
             RETURN_ADDRESS => self.row.returns_normally = self.initial.returns_normally,
             _ => {}
         }
@@ -141,14 +140,14 @@ impl<'a> Machine<'a> {
 
 fn base(register: u64) -> Base {
     match register {
-        RSP => Base::Sp,
-        RBP => Base::Bp,
+        STACK_POINTER => Base::Sp,
+        FRAME_POINTER => Base::Bp,
         _ => Base::End,
     }
 }
 
 /// Splits an expression that starts with "rbp plus an offset" into that offset and the rest.
 fn from_bp(mut expression: Reader<'_>) -> Option<(i64, &[u8])> {
-    (expression.u8()? == OP_BREG_RBP).then_some(())?;
+    (expression.u8()? == OP_BREG_FRAME_POINTER).then_some(())?;
     Some((expression.signed()?, expression.bytes))
 }

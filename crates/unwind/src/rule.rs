@@ -1,9 +1,8 @@
 //! One step from a frame to its caller.
 
-/// Offsets of registers in the `ucontext_t` that lies on the stack under a signal handler.
-const CONTEXT_BP: usize = 120;
-const CONTEXT_SP: usize = 160;
-const CONTEXT_IP: usize = 168;
+use heapwarden_arch::Registers;
+use heapwarden_arch::context::{BP_OFFSET, IP_OFFSET, SP_OFFSET};
+
 /// A larger step is taken for garbage.
 const LARGEST_FRAME: usize = 1 << 28;
 
@@ -36,15 +35,6 @@ pub enum Use {
 
 pub trait Stack {
     fn read(&mut self, address: usize, purpose: Use) -> Option<usize>;
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Registers {
-    /// An address inside the frame's current instruction.
-    pub pc: usize,
-    pub sp: usize,
-    /// The frame pointer is read only if a frame needs it, so that a walk depends on as few words as it can.
-    pub bp_stored_at: usize,
 }
 
 /// The base in bits 0-2, the frame pointer's place in bits 3-15, and a signed offset in bits 16-47.
@@ -84,9 +74,9 @@ impl Rule {
             let address = bp.wrapping_add(offset);
             if is(Base::Bp) { address } else { stack.read(address, Use::Pointer)? }
         } else if is(Base::SignalContext) {
-            let pc = stack.read(frame.sp + CONTEXT_IP, Use::ReturnAddress)?;
-            let sp = stack.read(frame.sp + CONTEXT_SP, Use::Pointer)?;
-            return Some(Registers { pc, sp, bp_stored_at: frame.sp + CONTEXT_BP });
+            let pc = stack.read(frame.sp + IP_OFFSET, Use::ReturnAddress)?;
+            let sp = stack.read(frame.sp + SP_OFFSET, Use::Pointer)?;
+            return Some(Registers { pc, sp, bp_stored_at: frame.sp + BP_OFFSET });
         } else {
             return None;
         };

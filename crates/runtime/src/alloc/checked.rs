@@ -1,18 +1,19 @@
 //! The fast paths under a checker. They run translated, where a call costs several times what it normally does.
 
-use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
+use heapwarden_arch::stack::without_traces_in;
+use heapwarden_arch::{self as arch, Call};
+use heapwarden_errors as errors;
 use heapwarden_heap::{Block, Local, SpanKind, State, Tag, class};
-use heapwarden_sys::memory::without_traces_in;
+use heapwarden_threads::{Held, Path, Thread};
 
-use super::resize::{copy, creeps};
-use super::{NO_CLASS, allocate_plain_slowly, zero};
-use crate::HEAP;
-use crate::checker::{self, Hooks};
-use crate::errors::{self, Witness};
-use crate::stacks::Call;
-use crate::thread::{self, Thread};
+use super::origin::NO_CLASS;
+use super::{allocate_plain_slowly, copy, creeps, zero};
+use crate::heap_events::HeapEvents;
+use crate::hooks::{self, Hooks};
+use crate::parts::{HEAP, THREADS};
 
 /// As deep as the frames of an ordinary allocation and its hook reach.
 const TRACE_BYTES: usize = 256;
@@ -25,23 +26,23 @@ pub extern "C" fn allocate(size: usize, call: &Call, family: State, zeroed: bool
 #[inline(never)]
 extern "C" fn allocate_leaving_traces(size: usize, call: &Call, family: State, zeroed: bool) -> usize {
     let start = enter().and_then(|(thread, hooks)| {
-        let start = take(thread, hooks, size, call, family, zeroed);
-        thread::leave_checked(thread);
+        let start = take(&thread, hooks, size, call, family, zeroed);
+        thread.leave();
         start
     });
     start.unwrap_or_else(|| allocate_plain_slowly(size, call, family, zeroed))
 }
 
 #[inline(always)]
-fn take(thread: &mut Thread, hooks: &Hooks, size: usize, call: &Call, family: State, zeroed: bool) -> Option<usize> {
+fn take(thread: &Thread, hooks: &Hooks, size: usize, call: &Call, family: State, zeroed: bool) -> Option<usize> {
     let context = thread.contexts.find(call, HEAP.class_for(size))?;
     let site = context.site.get();
-    let (slot, upcoming) = thread.local.take_checked(context.group.get(), size, Tag::new(site, family))?;
+    // SAFETY: the context is for this size's class, and a checked heap is never lean.
+    let (slot, upcoming) = unsafe { thread.local.take_checked(context.group.get(), size, Tag::new(site, family)) }?;
     // Slots come from a long quarantine, and so from outside the caches.
     for offset in [0, size / 2, slot.len() - 1] {
         for line in [upcoming + offset, (upcoming + offset).wrapping_add(hooks.shadow_offset)] {
-            // SAFETY: a prefetch never faults.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(line as *const i8) };
+            arch::prefetch(line);
         }
     }
     (hooks.allocated)(slot.start, size, slot.end, zeroed, site);
@@ -52,14 +53,14 @@ fn take(thread: &mut Thread, hooks: &Hooks, size: usize, call: &Call, family: St
 #[inline(always)]
 pub fn try_resize(address: usize, size: usize, call: &Call) -> Option<usize> {
     let (thread, hooks) = enter()?;
-    let start = known_block(thread, address, call, State::Malloc).and_then(|(block, site)| {
-        let start = take(thread, hooks, size, call, State::Malloc, false)?;
+    let start = known_block(&thread, address, call, State::Malloc).and_then(|(block, site)| {
+        let start = take(&thread, hooks, size, call, State::Malloc, false)?;
         copy(address, start, block.size.min(size));
         (hooks.moved)(address, start, block.size.min(size));
-        release(thread, hooks, &block, site, call);
+        release(&thread, hooks, &block, site, call);
         Some(start)
     });
-    thread::leave_checked(thread);
+    thread.leave();
     start
 }
 
@@ -84,38 +85,40 @@ pub fn is_too_costly_to_move(block: &Block, size: usize) -> bool {
 pub fn try_free(address: usize, call: &Call, family: State) -> bool {
     let Some((thread, hooks)) = enter() else { return false };
     let done =
-        known_block(thread, address, call, family).map(|(block, site)| release(thread, hooks, &block, site, call));
-    thread::leave_checked(thread);
+        known_block(&thread, address, call, family).map(|(block, site)| release(&thread, hooks, &block, site, call));
+    thread.leave();
     done.is_some()
 }
 
 /// A small block that may be freed, and the site of the call.
 #[inline(always)]
 fn known_block(thread: &Thread, address: usize, call: &Call, family: State) -> Option<(Block<'static>, u32)> {
-    let block = Local::small_block(&HEAP, false, address, family)?;
+    // SAFETY: a checked heap is never lean.
+    let block = unsafe { Local::small_block(&HEAP, false, address, family) }?;
     Some((block, thread.contexts.find(call, NO_CLASS)?.site.get()))
 }
 
 #[inline(always)]
-fn release(thread: &mut Thread, hooks: &Hooks, block: &Block, site: u32, call: &Call) {
+fn release(thread: &Thread, hooks: &Hooks, block: &Block, site: u32, call: &Call) {
     (hooks.freed)(block.start, block.size, site);
-    if thread.local.free_checked(block, errors::freed_by_site(site)) {
+    // SAFETY: the block is live, and the program has handed it to this call.
+    if unsafe { thread.local.free_checked(block, errors::freed_by_site(site)) } {
         drain(thread, hooks, call);
     }
 }
 
 #[inline(always)]
-fn enter() -> Option<(&'static mut Thread, &'static Hooks)> {
-    let hooks = checker::hooks()?;
-    Some((thread::enter_checked()?, hooks))
+fn enter() -> Option<(Held, &'static Hooks)> {
+    let hooks = hooks::installed()?;
+    Some((Held::enter(Path::Checked)?, hooks))
 }
 
 #[inline(never)]
-fn drain(thread: &mut Thread, hooks: &Hooks, call: &Call) {
+fn drain(thread: &Thread, hooks: &Hooks, call: &Call) {
     share_quarantine(thread, hooks);
-    thread.local.drain(&HEAP, &Witness::during(call));
+    thread.local.drain(&HEAP, &HeapEvents::during(call));
 }
 
-pub fn share_quarantine(thread: &mut Thread, hooks: &Hooks) {
-    thread.local.limit_quarantine(hooks.quarantine / thread::in_use().clamp(1, 16));
+pub fn share_quarantine(thread: &Thread, hooks: &Hooks) {
+    thread.local.limit_quarantine(hooks.quarantine / THREADS.in_use().clamp(1, 16));
 }

@@ -2,11 +2,12 @@
 //! but it mostly works with glibc, and must not deadlock here. They are never reused.
 
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::*};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::*;
 
 use heapwarden_sys::memory;
 
-use super::Request;
+use super::BlockSpec;
 
 const BYTES: usize = 64 << 20;
 const HEADER: usize = 16;
@@ -21,16 +22,16 @@ fn range() -> Range<usize> {
 }
 
 #[cold]
-pub fn allocate(request: &Request) -> Option<usize> {
+pub fn allocate(spec: &BlockSpec) -> Option<usize> {
     if range().is_empty() {
         let fresh = memory::map(BYTES, memory::PRIVATE | libc::MAP_NORESERVE).ok()?;
         let _ = START.compare_exchange(0, fresh, AcqRel, Acquire);
     }
-    let room = request.size.checked_add(HEADER + request.alignment).filter(|&room| room < BYTES)?;
+    let room = spec.size.checked_add(HEADER + spec.alignment).filter(|&room| room < BYTES)?;
     let offset = USED.fetch_update(Relaxed, Relaxed, |used| Some(used + room).filter(|&end| end <= BYTES)).ok()?;
-    let start = (range().start + offset + HEADER).next_multiple_of(request.alignment);
+    let start = (range().start + offset + HEADER).next_multiple_of(spec.alignment);
     // SAFETY: the header lies in the room just taken.
-    unsafe { ((start - HEADER) as *mut usize).write(request.size) };
+    unsafe { ((start - HEADER) as *mut usize).write(spec.size) };
     Some(start)
 }
 

@@ -1,15 +1,20 @@
 //! Frees a block, or refuses to.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
+use heapwarden_arch::Call;
+use heapwarden_errors::{self as errors, Incident};
 use heapwarden_heap::{Block, Local, SpanKind, State};
 use heapwarden_protocol::{Detector, ErrorKind, Family};
+use heapwarden_threads::{Held, Path, Thread};
 
+use super::origin::site_of;
 use super::{checked, emergency};
-use crate::errors::{self, Incident, Witness};
-use crate::stacks::Call;
-use crate::thread::{self, Thread};
-use crate::{HEAP, aging, checker, guard, interpose};
+use crate::heap_events::HeapEvents;
+use crate::parts::{AGING, ERRORS, GUARDING, HEAP};
+use crate::rivals::RIVALS;
+use crate::{hooks, thread, upkeep};
 
 /// A mismatched free is refused, which leaks its block. Past this many bytes, blocks are freed after the report, so
 /// that a harmless mismatch on a busy path cannot exhaust a service's memory.
@@ -26,23 +31,26 @@ pub fn free(address: usize, family: State, call: &Call) {
 
 #[inline(always)]
 fn try_fast_path(lean: bool, address: usize, family: State, call: &Call) -> bool {
-    let Some(thread) = thread::enter(lean) else { return false };
-    let Some(block) = Local::ordinary_block(&HEAP, lean, address, family) else {
-        thread::leave(thread, lean);
-        return false;
-    };
-    match thread.local.free_small(lean, &block, call.return_address) {
-        true => drain_and_leave(thread, call),
-        false => thread::leave(thread, lean),
+    let Some(thread) = Held::enter(Path::of_heap(lean)) else { return false };
+    // SAFETY: the path says whether the heap is lean, and the program is giving the block up.
+    unsafe {
+        let Some(block) = Local::ordinary_block(&HEAP, lean, address, family) else {
+            thread.leave();
+            return false;
+        };
+        match thread.local.free_small(lean, &block, call.return_address) {
+            true => drain_and_leave(thread, call),
+            false => thread.leave(),
+        }
     }
     true
 }
 
 #[inline(never)]
-extern "C" fn drain_and_leave(thread: &mut Thread, call: &Call) {
-    thread.local.drain(&HEAP, &Witness::during(call));
-    aging::poll();
-    thread::leave(thread, HEAP.is_lean());
+extern "C" fn drain_and_leave(thread: Held, call: &Call) {
+    thread.local.drain(&HEAP, &HeapEvents::during(call));
+    upkeep::poll();
+    thread.leave();
 }
 
 #[inline(never)]
@@ -57,19 +65,31 @@ fn free_in_general(address: usize, call: &Call, family: State) {
     if emergency::size_of(address).is_some() {
         return;
     }
-    if let Some(their_free) = interpose::foreign(address, &interpose::malloc::NEXT_FREE) {
+    if let Some(their_free) = RIVALS.foreign(address, &RIVALS.free) {
         // SAFETY: the address is not ours, so it is the other allocator's or the program's own mistake.
         return unsafe { core::mem::transmute::<usize, extern "C" fn(usize)>(their_free)(address) };
     }
     let done = thread::with(|thread| {
-        if let Some(block) = thread.admit(address, family, call) {
-            thread.release(&block, false, call);
+        if let Some(block) = admit(thread, address, family, call) {
+            release(thread, &block, false, call);
         }
     });
     if done.is_none() {
         // A signal handler has interrupted the allocator. The block is lost, through no fault of the program's.
-        live_block(address).inspect(|block| HEAP.set_state(block, State::Excused));
+        live_block(address).inspect(excuse);
     }
+}
+
+/// For a live block that the program has tried to free, and that we keep.
+fn excuse(block: &Block) {
+    // SAFETY: the block is live, and the program has handed it to this call.
+    unsafe { HEAP.set_state(block, State::Excused) }
+}
+
+#[inline]
+fn inspect(block: &Block, call: &Call) {
+    // SAFETY: the block is live, and the program has handed it to this call.
+    unsafe { GUARDING.inspect(block, &HeapEvents::during(call)) }
 }
 
 fn live_block(address: usize) -> Option<Block<'static>> {
@@ -80,7 +100,8 @@ fn live_block(address: usize) -> Option<Block<'static>> {
 #[inline]
 pub fn usable_size(address: usize) -> usize {
     // Redis asks at every allocation and free.
-    Local::small_block(&HEAP, HEAP.is_lean(), address, State::Malloc)
+    // SAFETY: the heap says whether it is lean.
+    unsafe { Local::small_block(&HEAP, HEAP.is_lean(), address, State::Malloc) }
         .map_or_else(|| any_size(address), |block| block.size)
 }
 
@@ -96,80 +117,77 @@ fn family_of(is: impl Fn(State) -> bool) -> Option<Family> {
 
 fn mismatch(block: &Block, family: State) -> Option<ErrorKind> {
     let (allocated_by, freed_by) = (family_of(|state| block.tag.is(state))?, family_of(|state| state == family)?);
-    (allocated_by != freed_by && interpose::operators::families_are_known())
+    (allocated_by != freed_by && !RIVALS.families_mixed.get())
         .then_some(ErrorKind::MismatchedFree { allocated_by, freed_by })
 }
 
-impl Thread {
-    /// The block that the program may free or resize at this address, with its canary checked.
-    #[inline]
-    pub(super) fn admit(&mut self, address: usize, family: State, call: &Call) -> Option<Block<'static>> {
-        let Some(block) = live_block(address) else {
-            self.refuse(address, family, call);
+/// The block that the program may free or resize at this address, with its canary checked.
+#[inline]
+pub(super) fn admit(thread: &Thread, address: usize, family: State, call: &Call) -> Option<Block<'static>> {
+    let Some(block) = live_block(address) else {
+        refuse(thread, address, family, call);
+        return None;
+    };
+    if !block.tag.is(family)
+        && let Some(kind) = mismatch(&block, family)
+    {
+        ERRORS.report(&Incident {
+            block: Some(block),
+            ..Incident::new(kind, Detector::RefusedFree, address, Some(call.caller()))
+        });
+        if REFUSED_BYTES.fetch_add(block.room, Relaxed) < MOST_REFUSED_BYTES {
+            inspect(&block, call);
+            excuse(&block);
             return None;
-        };
-        if !block.tag.is(family)
-            && let Some(kind) = mismatch(&block, family)
-        {
-            errors::report(&Incident {
-                block: Some(block),
-                ..Incident::new(kind, Detector::RefusedFree, address, Some(call.caller()))
-            });
-            if REFUSED_BYTES.fetch_add(block.room, Relaxed) < MOST_REFUSED_BYTES {
-                guard::inspect(&block, &Witness::during(call));
-                HEAP.set_state(&block, State::Excused);
-                return None;
-            }
         }
-        aging::before_free(&block);
-        guard::inspect(&block, &Witness::during(call));
-        Some(block)
     }
+    AGING.before_free(&block);
+    inspect(&block, call);
+    Some(block)
+}
 
-    /// Reports a free of something that is not a live block.
-    #[cold]
-    fn refuse(&mut self, address: usize, family: State, call: &Call) {
-        let was_used = |block: &Block| block.tag.0 != 0;
-        let block = HEAP.block_at(address).filter(was_used).or_else(|| HEAP.released_block(address));
-        let kind = match block {
-            Some(block) if block.start == address => ErrorKind::DoubleFree,
-            // `new[]` keeps the count of objects with destructors before the first one.
-            Some(block) if block.tag.is(State::NewArray) && [8, 16].contains(&address.wrapping_sub(block.start)) => {
-                mismatch(&block, family).unwrap_or(ErrorKind::InvalidFree)
-            }
-            _ => ErrorKind::InvalidFree,
-        };
-        if !checker::hooks().is_some_and(|hooks| (hooks.refused_free)(address, self.site_of(call))) {
-            errors::report(&Incident {
-                block,
-                ..Incident::new(kind, Detector::RefusedFree, address, Some(call.caller()))
-            });
+/// Reports a free of something that is not a live block.
+#[cold]
+fn refuse(thread: &Thread, address: usize, family: State, call: &Call) {
+    let was_used = |block: &Block| block.tag.0 != 0;
+    let block = HEAP.block_at(address).filter(was_used).or_else(|| HEAP.released_block(address));
+    let kind = match block {
+        Some(block) if block.start == address => ErrorKind::DoubleFree,
+        // `new[]` keeps the count of objects with destructors before the first one.
+        Some(block) if block.tag.is(State::NewArray) && [8, 16].contains(&address.wrapping_sub(block.start)) => {
+            mismatch(&block, family).unwrap_or(ErrorKind::InvalidFree)
         }
-        match block {
-            Some(block) if block.tag.is_live() => {
-                guard::inspect(&block, &Witness::during(call));
-                HEAP.set_state(&block, State::Excused);
-            }
-            // A guarded block remembers the whole stack that freed it.
-            Some(block) => guard::escalate_for_stacks(HEAP.site_of(&block)),
-            None => {}
-        }
+        _ => ErrorKind::InvalidFree,
+    };
+    if !hooks::installed().is_some_and(|hooks| (hooks.refused_free)(address, site_of(thread, call))) {
+        ERRORS.report(&Incident { block, ..Incident::new(kind, Detector::RefusedFree, address, Some(call.caller())) });
     }
+    match block {
+        Some(block) if block.tag.is_live() => {
+            inspect(&block, call);
+            excuse(&block);
+        }
+        // A guarded block remembers the whole stack that freed it.
+        Some(block) => GUARDING.escalate_for_stacks(HEAP.site_of(&block)),
+        None => {}
+    }
+}
 
-    /// Frees an admitted block. `moved` says that its pages have been moved away.
-    #[inline]
-    pub(super) fn release(&mut self, block: &Block, moved: bool, call: &Call) {
-        let witness = Witness::during(call);
-        if block.span.is(SpanKind::Guarded) {
-            return guard::free(block, self.site_of(call), &witness);
-        }
-        let mut freed_by = call.return_address;
-        if let Some(hooks) = checker::hooks() {
-            let site = self.site_of(call);
-            (hooks.freed)(block.start, block.size, site);
-            freed_by = errors::freed_by_site(site);
-            checked::share_quarantine(self, hooks);
-        }
-        self.local.free(&HEAP, block, freed_by, moved, &witness);
+/// Frees an admitted block. `moved` says that its pages have been moved away.
+#[inline]
+pub(super) fn release(thread: &Thread, block: &Block, moved: bool, call: &Call) {
+    let events = HeapEvents::during(call);
+    if block.span.is(SpanKind::Guarded) {
+        // SAFETY: the block is live, and the program has handed it to this call.
+        return unsafe { GUARDING.free(block, site_of(thread, call), &events) };
     }
+    let mut freed_by = call.return_address;
+    if let Some(hooks) = hooks::installed() {
+        let site = site_of(thread, call);
+        (hooks.freed)(block.start, block.size, site);
+        freed_by = errors::freed_by_site(site);
+        checked::share_quarantine(thread, hooks);
+    }
+    // SAFETY: the block is live, and the program has handed it to this call.
+    unsafe { thread.local.free(&HEAP, block, freed_by, moved, &events) };
 }

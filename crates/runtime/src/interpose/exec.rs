@@ -3,16 +3,16 @@
 
 use core::ffi::{CStr, c_char, c_void};
 
+use heapwarden_arch::listed_arguments;
+use heapwarden_host::{self as host, Next, next, set_errno, startup};
+use heapwarden_link::ExecNotice;
 use heapwarden_protocol::{DIRECTORY_VARIABLE, Preload, SESSION_VARIABLE, some_child_of};
 use heapwarden_sys::syscall::call_for_program;
 use heapwarden_sys::text::{Text, leading_number};
 use heapwarden_sys::{file, process};
 
-use super::{Next, next, set_errno};
-use crate::boot;
-use crate::elf::Object;
 use crate::exit;
-use crate::link::{self, ExecNotice};
+use crate::parts::LINK;
 
 type Strings = *const *const c_char;
 
@@ -24,11 +24,11 @@ unsafe extern "C" {
 }
 
 fn library() -> &'static CStr {
-    Object::own().name()
+    host::own_object().name()
 }
 
 fn preloads(entry: &CStr) -> Option<impl Iterator<Item = &[u8]> + Clone> {
-    Some(boot::value_of("LD_PRELOAD", entry)?.split(|byte| b": ".contains(byte)))
+    Some(startup::value_of("LD_PRELOAD", entry)?.split(|byte| b": ".contains(byte)))
 }
 
 pub(super) fn names_library(entry: &CStr) -> bool {
@@ -59,9 +59,9 @@ fn is_32_bit(path: &CStr) -> bool {
 
 /// Whether a program that is started with this environment gets our library.
 pub(super) fn preload_for<'a>(mut entries: impl Iterator<Item = &'a CStr> + Clone, path: Option<&CStr>) -> Preload {
-    let has_session = entries
-        .clone()
-        .any(|entry| [SESSION_VARIABLE, DIRECTORY_VARIABLE].iter().any(|name| boot::value_of(name, entry).is_some()));
+    let has_session = entries.clone().any(|entry| {
+        [SESSION_VARIABLE, DIRECTORY_VARIABLE].iter().any(|name| startup::value_of(name, entry).is_some())
+    });
     match entries.any(names_library) {
         true if library_is_unreadable() || path.is_some_and(is_32_bit) => Preload::Withheld,
         true if has_session => Preload::Passed,
@@ -77,19 +77,19 @@ unsafe fn launch<T>(
     path: *const c_char,
     searched: bool,
     environment: Strings,
-    start: impl FnOnce(Strings, &dyn Fn(u32) -> Option<ExecNotice>) -> T,
+    start: impl FnOnce(Strings, &dyn Fn(u32) -> Option<ExecNotice<'static>>) -> T,
 ) -> T {
-    if path.is_null() || link::segment().is_none() {
+    if path.is_null() || LINK.segment().is_none() {
         return start(environment, &|_| None);
     }
     // SAFETY: passed on to the caller.
-    let (path, entries) = unsafe { (CStr::from_ptr(path), boot::strings(environment)) };
+    let (path, entries) = unsafe { (CStr::from_ptr(path), startup::strings(environment)) };
     let is_bare_name = searched && !path.to_bytes().contains(&b'/');
     if !is_bare_name && file::check_access(path, libc::F_OK) == Err(heapwarden_sys::Errno(libc::ENOENT)) {
         return start(environment, &|_| None);
     }
     let preload = preload_for(entries.clone(), (!is_bare_name).then_some(path));
-    let sequence = ExecNotice::sequence();
+    let sequence = ExecNotice::sequence(&LINK);
     let post = |pid| {
         let absolute = file::absolute::<LONGEST_PATH>(path.to_bytes());
         let name = if is_bare_name {
@@ -97,7 +97,7 @@ unsafe fn launch<T>(
         } else {
             absolute.as_bytes()
         };
-        ExecNotice::post(pid, sequence, name, preload)
+        ExecNotice::post(&LINK, pid, sequence, name, preload)
     };
     if preload == Preload::Withheld && entries.clone().count() < MOST_VARIABLES {
         return withholding(entries, |environment| start(environment, &post));
@@ -215,30 +215,7 @@ fn path_from(descriptor: i32, name: &[u8]) -> Text<LONGEST_PATH> {
 
 unsafe extern "C" fn exec_with_listed_environment(path: *const c_char, arguments: Strings) -> i32 {
     // SAFETY: `execle` has its environment after the null that ends its arguments.
-    unsafe { execve(path, arguments, arguments.add(boot::strings(arguments).count() + 1).read().cast()) }
-}
-
-/// Defines a variadic function that lines its register arguments up with those on the stack, to make an array.
-macro_rules! listed_arguments {
-    ($($name:ident => $target:path),*) => {$(
-        #[unsafe(naked)]
-        #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
-        pub unsafe extern "C" fn $name() {
-            core::arch::naked_asm!(
-                "pop rax",
-                ".irp register, r9, r8, rcx, rdx, rsi, rax",
-                "push \\register",
-                ".endr",
-                "lea rsi, [rsp + 8]",
-                "call {}",
-                "pop rcx",
-                "add rsp, 40",
-                "push rcx",
-                "ret",
-                sym $target,
-            )
-        }
-    )*};
+    unsafe { execve(path, arguments, arguments.add(startup::strings(arguments).count() + 1).read().cast()) }
 }
 
 unsafe extern "C" fn exec_path(path: *const c_char, arguments: Strings) -> i32 {

@@ -3,14 +3,14 @@
 
 use core::ops::Range;
 
+use heapwarden_arch::Call;
+use heapwarden_errors::{self as errors, Incident};
 use heapwarden_heap::Block;
+use heapwarden_host::next;
 use heapwarden_protocol::{Access, Detector};
 
 use super::buffers::{Arguments, Buffer, Buffers};
-use super::next;
-use crate::errors::{self, Incident};
-use crate::stacks::Call;
-use crate::{HEAP, guard};
+use crate::parts::{ERRORS, GUARDING, HEAP};
 
 type Transfer = unsafe extern "C" fn(usize, usize, usize, usize, usize, usize, usize) -> isize;
 
@@ -34,35 +34,7 @@ macro_rules! transfers {
                 let real = unsafe { next!(fn(usize, usize, usize, usize, usize, usize, usize) -> isize, $symbol) };
                 transfer(real, (arguments, seventh), $buffers, $fills, $symbol.to_bytes(), call)
             }
-            core::arch::naked_asm!(
-                ".cfi_startproc",
-                ".irp register, rbp, r9, r8, rcx, rdx, rsi, rdi",
-                "push \\register",
-                ".cfi_adjust_cfa_offset 8",
-                ".endr",
-                "mov rdi, rsp",
-                "call {choose}",
-                "test rax, rax",
-                "jz 2f",
-                ".cfi_remember_state",
-                ".irp register, rdi, rsi, rdx, rcx, r8, r9, rbp",
-                "pop \\register",
-                ".cfi_adjust_cfa_offset -8",
-                ".endr",
-                "jmp rax",
-                ".cfi_restore_state",
-                ".cfi_def_cfa_offset 64",
-                "2: mov rdi, rsp",
-                "lea rsi, [rsp + 48]",
-                "mov rdx, [rsp + 64]",
-                "call {guarded}",
-                "add rsp, 56",
-                ".cfi_def_cfa_offset 8",
-                "ret",
-                ".cfi_endproc",
-                choose = sym choose,
-                guarded = sym guarded,
-            )
+            heapwarden_arch::diverting_stub!(choose, guarded)
         }
     )*};
 }
@@ -155,8 +127,8 @@ fn transfer(
             let kind = errors::kind_of_access(&block, first_bad);
             let incident = Incident::new(kind, Detector::GuardPage, first_bad, Some(call.caller()));
             let access = Some(Access { write: fills, size: (end - first_bad) as u64 });
-            errors::report(&Incident { access, block: Some(block), detail: name, ..incident });
-            guard::culprit_named(HEAP.site_of(&block));
+            ERRORS.report(&Incident { access, block: Some(block), detail: name, ..incident });
+            GUARDING.culprit_named(HEAP.site_of(&block));
         }
     }
     result
@@ -164,10 +136,13 @@ fn transfer(
 
 fn open_guards(block: &Block, buffer: Range<usize>) {
     let guard_page = block.start + block.room;
-    if buffer.start < guard_page && HEAP.is_guarding(block, buffer.start) {
-        HEAP.open_guard(block, buffer.start);
-    }
-    if buffer.end > guard_page {
-        HEAP.open_guard(block, guard_page);
+    // SAFETY: the block is guarded, and both addresses lie in its span.
+    unsafe {
+        if buffer.start < guard_page && HEAP.is_guarding(block, buffer.start) {
+            HEAP.open_guard(block, buffer.start);
+        }
+        if buffer.end > guard_page {
+            HEAP.open_guard(block, guard_page);
+        }
     }
 }

@@ -1,20 +1,21 @@
 //! The functions of jemalloc's own interface that take a block. A program linked with it may pass them one from
 //! `malloc`, which is ours. Blocks from `mallocx` stay jemalloc's.
 
+use heapwarden_arch::{Call, entry};
 use heapwarden_heap::State;
+use heapwarden_host::Next;
 
 use super::malloc::aligned;
-use super::{Next, entry};
-use crate::stacks::Call;
-use crate::{HEAP, alloc};
+use crate::parts::HEAP;
+use crate::{alloc, hooks};
 
 const LOG_OF_ALIGNMENT: i32 = 0x3f;
 const ZEROED: i32 = 0x40;
 
 entry! {
-    dallocx("rdx") => do_dallocx;
-    sdallocx("rcx") => do_sdallocx;
-    rallocx("rcx") => do_rallocx;
+    dallocx(2) => do_dallocx;
+    sdallocx(3) => do_sdallocx;
+    rallocx(3) => do_rallocx;
 }
 
 /// Leaves the function with the result of jemalloc's own, if the block is not ours. It may have been loaded late.
@@ -51,7 +52,7 @@ extern "C" fn do_rallocx(address: usize, size: usize, flags: i32, call: &Call) -
         core::ptr::copy_nonoverlapping(address as *const u8, start as *mut u8, kept);
         core::ptr::write_bytes((start + kept) as *mut u8, 0, size - kept);
     }
-    crate::checker::hooks().inspect(|hooks| (hooks.wrote)(start, size));
+    hooks::installed().inspect(|hooks| (hooks.wrote)(start, size));
     alloc::free(address, State::Malloc, call);
     start
 }

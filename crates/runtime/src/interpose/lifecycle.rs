@@ -3,11 +3,12 @@
 
 use core::ffi::c_void;
 
+use heapwarden_arch::{ExitCall, saving_registers};
+use heapwarden_host::next;
 use heapwarden_sys::{process, tls};
 
-use super::next;
-use crate::exit::{self, ExitCall, saving_registers};
-use crate::fork;
+use crate::parts::LINK;
+use crate::{exit, fork};
 
 saving_registers!(#[cfg_attr(heapwarden_preload, unsafe(no_mangle))] pub fn exit => run_exit_handlers);
 saving_registers!(#[cfg_attr(heapwarden_preload, unsafe(no_mangle))] pub fn _exit => exit_now);
@@ -33,7 +34,7 @@ pub unsafe extern "C" fn daemon(keep_directory: i32, keep_descriptors: i32) -> i
 
 /// Runs our own fork handlers around a call that returns zero in the child.
 pub(super) fn forking(call: impl FnOnce() -> i64) -> i64 {
-    if !crate::link::is_own_process() {
+    if !LINK.is_own_process() {
         return call();
     }
     fork::prepare();
@@ -82,7 +83,7 @@ pub unsafe extern "C" fn clone(
     // SAFETY: the type is that of `clone`, with all of its optional arguments.
     unsafe {
         let real = next!(fn(Option<Start>, usize, i32, *mut c_void, usize, usize, usize) -> i32, c"clone");
-        match start.filter(|_| is_fork(flags as u32 as u64) && crate::link::is_own_process()) {
+        match start.filter(|_| is_fork(flags as u32 as u64) && LINK.is_own_process()) {
             Some(start) => {
                 let mut task = (start, argument);
                 forking(|| {

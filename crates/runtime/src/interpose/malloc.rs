@@ -2,20 +2,28 @@
 
 use core::ffi::{CStr, c_void};
 
+use heapwarden_arch::stack::without_traces;
+use heapwarden_arch::vector_guard::VectorGuard;
+use heapwarden_arch::{Call, entry};
 use heapwarden_heap::State;
+use heapwarden_host::{self as host, set_errno};
 use heapwarden_sys::PAGE;
-use heapwarden_sys::memory::without_traces;
 
-use super::loader_calls::entry_for_loader_too;
-use super::{Next, entry, set_errno};
-use crate::aging::compaction;
-use crate::alloc::{self, ALIGNMENT, Request};
-use crate::errors::Witness;
-use crate::stacks::Call;
-use crate::{HEAP, boot, checker, thread};
+use crate::alloc::{self, ALIGNMENT, BlockSpec};
+use crate::heap_events::HeapEvents;
+use crate::parts::{COMPACTION, HEAP, HOST, THREADS};
+use crate::rivals::RIVALS;
+use crate::{hooks, start, thread};
 
-pub(crate) static NEXT_FREE: Next = Next::new(c"free");
-pub(crate) static NEXT_REALLOC: Next = Next::new(c"realloc");
+/// Before glibc 2.40 the resolver of TLS descriptors allocates without saving the vector registers, in which its caller
+/// may still have arguments. glibc's own allocator happens to change few of them; ours changes none for the loader.
+static LOADER: VectorGuard = VectorGuard::new();
+
+pub(super) fn keep_loaders_vectors() {
+    if let Some(loader) = HOST.find(host::loader_address()) {
+        LOADER.cover(loader.start..loader.end);
+    }
+}
 
 /// The functions through which a block can pass.
 pub(super) const NAMES: [&CStr; 18] = [
@@ -39,30 +47,31 @@ pub(super) const NAMES: [&CStr; 18] = [
     c"__libc_pvalloc",
 ];
 
-entry_for_loader_too! {
-    malloc("rsi") => do_malloc;
-    free("rsi") => do_free;
-    calloc("rdx") => do_calloc;
-    realloc("rdx") => do_realloc;
+heapwarden_arch::entry_keeping_vectors! {
+    LOADER;
+    malloc(1) => do_malloc;
+    free(1) => do_free;
+    calloc(2) => do_calloc;
+    realloc(2) => do_realloc;
 }
 
 entry! {
-    cfree("rsi") => do_free;
-    free_sized("rsi") => do_free;
-    free_aligned_sized("rsi") => do_free;
-    reallocarray("rcx") => do_reallocarray;
-    posix_memalign("rcx") => do_posix_memalign;
-    aligned_alloc("rdx") => do_memalign;
-    memalign("rdx") => do_memalign;
-    valloc("rsi") => do_valloc;
-    pvalloc("rsi") => do_pvalloc;
-    __libc_malloc("rsi") => do_malloc;
-    __libc_free("rsi") => do_free;
-    __libc_calloc("rdx") => do_calloc;
-    __libc_realloc("rdx") => do_realloc;
-    __libc_memalign("rdx") => do_memalign;
-    __libc_valloc("rsi") => do_valloc;
-    __libc_pvalloc("rsi") => do_pvalloc;
+    cfree(1) => do_free;
+    free_sized(1) => do_free;
+    free_aligned_sized(1) => do_free;
+    reallocarray(3) => do_reallocarray;
+    posix_memalign(3) => do_posix_memalign;
+    aligned_alloc(2) => do_memalign;
+    memalign(2) => do_memalign;
+    valloc(1) => do_valloc;
+    pvalloc(1) => do_pvalloc;
+    __libc_malloc(1) => do_malloc;
+    __libc_free(1) => do_free;
+    __libc_calloc(2) => do_calloc;
+    __libc_realloc(2) => do_realloc;
+    __libc_memalign(2) => do_memalign;
+    __libc_valloc(1) => do_valloc;
+    __libc_pvalloc(1) => do_pvalloc;
 }
 
 extern "C" fn do_malloc(size: usize, call: &Call) -> usize {
@@ -86,8 +95,8 @@ extern "C" fn do_reallocarray(address: usize, count: usize, size: usize, call: &
 }
 
 pub(super) fn aligned(alignment: usize, size: usize, family: State, call: &Call) -> Option<usize> {
-    let request = Request { alignment: alignment.max(ALIGNMENT), ..Request::plain(size, family) };
-    Some(without_traces(alloc::allocate(request, call)?))
+    let spec = BlockSpec { alignment: alignment.max(ALIGNMENT), ..BlockSpec::plain(size, family) };
+    Some(without_traces(alloc::allocate(spec, call)?))
 }
 
 extern "C" fn do_posix_memalign(result: &mut usize, alignment: usize, size: usize, call: &Call) -> i32 {
@@ -96,7 +105,7 @@ extern "C" fn do_posix_memalign(result: &mut usize, alignment: usize, size: usiz
     }
     aligned(alignment, size, State::Malloc, call).map_or(libc::ENOMEM, |start| {
         *result = start;
-        checker::hooks().inspect(|hooks| (hooks.wrote)(core::ptr::from_mut(result) as usize, size_of::<usize>()));
+        hooks::installed().inspect(|hooks| (hooks.wrote)(core::ptr::from_mut(result) as usize, size_of::<usize>()));
         0
     })
 }
@@ -122,24 +131,22 @@ extern "C" fn do_pvalloc(size: usize, call: &Call) -> usize {
 
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
-    match super::foreign(block as usize, &NEXT_USABLE_SIZE) {
+    match RIVALS.foreign(block as usize, &RIVALS.usable_size) {
         // SAFETY: the address is not ours, so it is the other allocator's or the program's own mistake.
         Some(theirs) => unsafe { core::mem::transmute::<usize, extern "C" fn(*mut c_void) -> usize>(theirs)(block) },
         None => alloc::usable_size(block as usize),
     }
 }
 
-static NEXT_USABLE_SIZE: Next = Next::new(c"malloc_usable_size");
-
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub extern "C" fn malloc_trim(_pad: usize) -> i32 {
     let trimmed = thread::with(|thread| {
         // A checker's quarantine is the user's choice.
-        if checker::hooks().is_none() {
-            thread.local.drain_all(&HEAP, &Witness::NONE);
+        if hooks::installed().is_none() {
+            thread.local.drain_all(&HEAP, &HeapEvents::NONE);
         }
-        thread.local.return_slots(&HEAP, &Witness::NONE);
-        compaction::run_to_the_end() | HEAP.trim()
+        thread.local.return_slots(&HEAP, &HeapEvents::NONE);
+        COMPACTION.run_to_the_end() | HEAP.trim()
     });
     trimmed.unwrap_or(false).into()
 }
@@ -153,10 +160,10 @@ pub extern "C" fn mallopt(_parameter: i32, _value: i32) -> i32 {
 /// Counts the whole slots of live blocks as in use.
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub extern "C" fn mallinfo2() -> libc::mallinfo2 {
-    boot::start();
+    start::ensure();
     let footprint = HEAP.footprint();
     let (arena, in_use) = (footprint.in_spans + footprint.dirty, HEAP.occupied_bytes());
-    let waiting: usize = thread::all().map(|thread| thread.local.idle_bytes(&HEAP)).sum();
+    let waiting: usize = THREADS.all().map(|thread| thread.local.idle_bytes(&HEAP)).sum();
     let uordblks = in_use.saturating_sub(waiting);
     let fordblks = arena.saturating_sub(uordblks);
     libc::mallinfo2 {

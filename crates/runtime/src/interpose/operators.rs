@@ -6,21 +6,17 @@
 
 use core::ffi::CStr;
 
-use heapwarden_heap::{Flag, State};
+use heapwarden_arch::Call;
+use heapwarden_heap::State;
+use heapwarden_host::{self as host, Next, Object};
+use heapwarden_sys::cell::Flag;
 
-use super::Next;
 use super::malloc::aligned;
 use crate::alloc;
-use crate::elf::Object;
-use crate::stacks::Call;
+use crate::parts::{HOST, LINK};
+use crate::rivals::RIVALS;
 
 static FORWARD: Flag = Flag::new(false);
-/// Set once the C++ library's `new` may have allocated, which it does with `malloc`.
-static FAMILIES_MIXED: Flag = Flag::new(false);
-
-pub(crate) fn families_are_known() -> bool {
-    !FAMILIES_MIXED.get()
-}
 
 macro_rules! operators {
     ($($name:ident => $kind:ident $target:path;)*) => {
@@ -32,45 +28,8 @@ macro_rules! operators {
         $(#[unsafe(naked)]
         #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
         pub unsafe extern "C" fn $name() {
-            core::arch::naked_asm!(
-                ".cfi_startproc",
-                "cmp byte ptr [rip + {forward}], 0",
-                "jne 3f",
-                "push rbp",
-                ".cfi_adjust_cfa_offset 8",
-                "mov rcx, rsp",
-                operators!(@call $kind),
-                "3:",
-                ".irp register, rdi, rsi, rdx",
-                "push \\register",
-                ".cfi_adjust_cfa_offset 8",
-                ".endr",
-                "mov rsi, rdi",
-                "mov edi, {operator}",
-                "call {find}",
-                ".irp register, rdx, rsi, rdi",
-                "pop \\register",
-                ".cfi_adjust_cfa_offset -8",
-                ".endr",
-                "test rax, rax",
-                "jz 4f",
-                "jmp rax",
-                "4: ret",
-                ".cfi_endproc",
-                forward = sym FORWARD,
-                operator = const Operator::$name as usize,
-                find = sym find_next,
-                target = sym $target,
-            )
+            heapwarden_arch::operator_stub!($kind $target, Operator::$name as usize, FORWARD, find_next)
         })*
-    };
-    (@call new) => {
-        "push rdi; .cfi_adjust_cfa_offset 8; push rsi; .cfi_adjust_cfa_offset 8; call {target}
-         pop rsi; .cfi_adjust_cfa_offset -8; pop rdi; .cfi_adjust_cfa_offset -8; pop rcx; .cfi_adjust_cfa_offset -8
-         test rax, rax; jz 3f; ret"
-    };
-    (@call delete) => {
-        "call {target}; pop rcx; .cfi_adjust_cfa_offset -8; ret"
     };
 }
 
@@ -108,7 +67,7 @@ operators! {
 extern "C" fn find_next(operator: usize, size: usize) -> usize {
     // A request that can never succeed leaves no block behind.
     const HOPELESS: usize = 1 << 41;
-    FAMILIES_MIXED.set(FAMILIES_MIXED.get() || size < HOPELESS);
+    RIVALS.families_mixed.set(RIVALS.families_mixed.get() || size < HOPELESS);
     NEXT[operator].address()
 }
 
@@ -137,7 +96,7 @@ extern "C" fn delete_array(address: usize, _: usize, _: usize, call: &Call) {
 }
 
 pub(super) fn forward_all() {
-    FAMILIES_MIXED.set(true);
+    RIVALS.families_mixed.set(true);
     // A program with the C++ library linked in has no other to forward to, and uses none of ours that it has itself.
     FORWARD.set(NEXT.iter().all(|next| next.address() != 0));
 }
@@ -146,18 +105,18 @@ pub(super) fn forward_all() {
 pub(super) fn decide_whether_to_forward(ours: &'static Object) {
     let is_standard = |object: &Object| object.symbol(c"__cxa_throw").is_some();
     let is_allocator = |object: &Object| object.symbol(c"malloc").is_some();
-    let libraries =
-        ours.later().take_while(|object| !is_standard(object) && object.symbol(c"gnu_get_libc_version").is_none());
+    let libraries = ours.later().take_while(|object| !is_standard(object) && !host::is_libc(object));
     let mut candidates = ours.earlier().chain(libraries.filter(|object| !is_allocator(object)));
     if candidates.any(|object| NEXT.iter().any(|next| object.symbol(next.name).is_some())) {
         forward_all();
-        crate::link::note_gap(heapwarden_protocol::Gap::OwnOperators);
+        LINK.note_gap(heapwarden_protocol::Gap::OwnOperators);
     }
 }
 
 pub(super) fn redirect(standard_library: &Object, ours: &Object) {
     // The lookups must come before the redirection.
     if NEXT.iter().all(|next| next.address() != 0) && !FORWARD.get() {
-        standard_library.redirect(NEXT.iter().map(|next| next.name), ours);
+        // SAFETY: no other thread exists yet.
+        unsafe { HOST.redirect(standard_library, NEXT.iter().map(|next| next.name), ours) };
     }
 }

@@ -1,45 +1,21 @@
 //! `syscall`, `prctl` and `madvise`, through which programs install seccomp filters, fork behind libc's back, and
 //! change what a fork copies.
 
+use heapwarden_host::{Next, next, set_errno};
+use heapwarden_sys::memory::is_readable;
 use heapwarden_sys::syscall::call_for_program;
 use heapwarden_sys::{seccomp, time};
 
 use super::lifecycle::{forking, is_fork};
-use super::{Next, next, set_errno};
 use crate::exit;
-use crate::signals::uncopied;
-use crate::stacks::walk::is_readable;
+use crate::parts::UNCOPIED;
 
 static NEXT_SYSCALL: Next = Next::new(c"syscall");
 
-/// Other calls go on by a jump, since some do not return to the same stack. The number is left behind, sealed, for a
-/// signal of ours that interrupts the call.
 #[unsafe(naked)]
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub unsafe extern "C" fn syscall() {
-    core::arch::naked_asm!(
-        ".cfi_startproc",
-        ".irp register, r9, r8, rcx, rdx, rsi, rdi, rdi",
-        "push \\register",
-        ".cfi_adjust_cfa_offset 8",
-        ".endr",
-        "lea rsi, [rsp + 16]",
-        "call {choose}",
-        ".irp register, rdi, rdi, rsi, rdx, rcx, r8, r9",
-        "pop \\register",
-        ".cfi_adjust_cfa_offset -8",
-        ".endr",
-        "mov r11, [rsp]",
-        "xor r11, rdi",
-        "xor r11, rsi",
-        "xor r11, {seal}",
-        "mov [rsp - 8], rdi",
-        "mov [rsp - 16], r11",
-        "jmp rax",
-        ".cfi_endproc",
-        choose = sym choose,
-        seal = const crate::signals::SEAL,
-    )
+    heapwarden_arch::system_call_stub!(choose)
 }
 
 extern "C" fn choose(number: i64, arguments: &[usize; 5]) -> usize {
@@ -58,7 +34,7 @@ extern "C" fn choose(number: i64, arguments: &[usize; 5]) -> usize {
         libc::SYS_clone if is_fork(arguments[0] as u64) && arguments[1] == 0 => fork_directly as *const () as usize,
         libc::SYS_clone3 if plain_clone3() => fork_directly as *const () as usize,
         libc::SYS_madvise => {
-            uncopied::note_advice(arguments[2] as i32);
+            UNCOPIED.note_advice(arguments[2] as i32);
             NEXT_SYSCALL.address()
         }
         libc::SYS_exit_group => {
@@ -105,7 +81,7 @@ pub unsafe extern "C" fn prctl(option: i32, b: usize, c: usize, d: usize, e: usi
 
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub unsafe extern "C" fn madvise(start: *mut libc::c_void, length: usize, advice: i32) -> i32 {
-    uncopied::note_advice(advice);
+    UNCOPIED.note_advice(advice);
     // SAFETY: the type and contract are those of `madvise`.
     unsafe { next!(fn(*mut libc::c_void, usize, i32) -> i32, c"madvise")(start, length, advice) }
 }
@@ -121,11 +97,12 @@ fn note_filter(number: i64, [operation, mode, program]: [usize; 3]) {
     };
     if strict {
         time::forbid_ticks();
-        return seccomp::forbid_all();
+        return seccomp::INSTALLED.forbid_all();
     }
     // SAFETY: the kernel has just read this filter.
     unsafe {
         let filter = (program as *const libc::sock_fprog).read_unaligned();
-        seccomp::remember((0..filter.len.into()).map(|index| filter.filter.cast::<u64>().add(index).read_unaligned()));
+        seccomp::INSTALLED
+            .remember((0..filter.len.into()).map(|index| filter.filter.cast::<u64>().add(index).read_unaligned()));
     }
 }

@@ -2,13 +2,13 @@
 
 use core::ffi::{CStr, c_char, c_void};
 
+use heapwarden_host::{self as host, next, startup};
+use heapwarden_link::ExecNotice;
 use heapwarden_protocol::{Preload, some_child_of};
 use heapwarden_sys::{file, process};
 
 use super::exec::{LONGEST_PATH, environ, library_is_unreadable, names_library, preload_for, without_library};
-use super::next;
-use crate::boot::{self, MEMORY};
-use crate::link::{self, ExecNotice};
+use crate::parts::{LINK, MEMORY};
 
 const SHELL: &CStr = c"/bin/sh";
 
@@ -26,14 +26,14 @@ impl Shell {
             Preload::Withheld
         } else {
             // SAFETY: `environ` is a valid array, which the program may not change during these calls.
-            preload_for(unsafe { boot::strings(environ) }, None)
+            preload_for(unsafe { startup::strings(environ) }, None)
         };
         let exists = || file::check_access(SHELL, libc::F_OK) != Err(heapwarden_sys::Errno(libc::ENOENT));
-        (link::segment().is_some() && exists()).then(|| Self { preload, sequence: ExecNotice::sequence() })
+        (LINK.segment().is_some() && exists()).then(|| Self { preload, sequence: ExecNotice::sequence(&LINK) })
     }
 
     fn started_as(self, pid: u32) {
-        ExecNotice::post(pid, self.sequence, SHELL.to_bytes(), self.preload);
+        ExecNotice::post(&LINK, pid, self.sequence, SHELL.to_bytes(), self.preload);
     }
 
     /// Only once the shell has announced itself, if it ever will.
@@ -46,7 +46,7 @@ impl Shell {
 fn withhold_library() -> Option<()> {
     // SAFETY: `environ` is a valid array, and the program may no more change it during these calls than we.
     unsafe {
-        let (index, entry) = boot::strings(environ).enumerate().find(|(_, entry)| names_library(entry))?;
+        let (index, entry) = startup::strings(environ).enumerate().find(|(_, entry)| names_library(entry))?;
         let (replacement, copy) = (without_library(entry), MEMORY.take_slice::<u8>(LONGEST_PATH)?);
         copy[..replacement.as_bytes().len()].copy_from_slice(replacement.as_bytes());
         environ.cast_mut().add(index).write(copy.as_ptr().cast());
@@ -68,14 +68,12 @@ pub unsafe extern "C" fn system(command: *const c_char) -> i32 {
 
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub unsafe extern "C" fn popen(command: *const c_char, mode: *const c_char) -> *mut c_void {
-    /// In glibc's `_IO_proc_file`, after the `FILE` and its table of functions, both fixed by the ABI.
-    const PID_OFFSET: usize = 216 + 8;
     let shell = Shell::prepare();
-    // SAFETY: the type and contract are those of `popen`, whose stream is an `_IO_proc_file`.
+    // SAFETY: the type and contract are those of `popen`.
     unsafe {
         let stream = next!(fn(*const c_char, *const c_char) -> *mut c_void, c"popen")(command, mode);
         if let Some(shell) = shell.filter(|_| !stream.is_null()) {
-            shell.started_as(stream.byte_add(PID_OFFSET).cast::<u32>().read());
+            shell.started_as(host::pid_of_pipe(stream));
         }
         stream
     }

@@ -3,19 +3,17 @@
 //! A fault while SIGSEGV is blocked kills the process without a handler, so a guard hit would be fatal and unreported.
 //! The signal is therefore kept out of every mask, and put back in those that the program reads.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
+use heapwarden_host::{self as host, next};
 use heapwarden_sys::{signal, tls};
+use heapwarden_threads::SignalStacks;
 use libc::{SIGSEGV, sighandler_t, sigset_t};
 
-use super::next;
-use crate::checker;
-use crate::signals::{actions, snapshot, stack};
+use crate::parts::{ACTIONS, SIGNAL_STACKS};
+use crate::{hooks, signals, snapshot};
 
 const SEGV: u64 = signal::bit(SIGSEGV);
-
-/// The signals whose handlers the program believes to run with SIGSEGV blocked.
-static MASKING_SEGV: AtomicU64 = AtomicU64::new(0);
 
 fn first_word(set: &mut sigset_t) -> &mut u64 {
     // SAFETY: a signal set is an array of such words.
@@ -23,7 +21,7 @@ fn first_word(set: &mut sigset_t) -> &mut u64 {
 }
 
 fn wrote<T>(place: *mut T) {
-    checker::hooks().inspect(|hooks| (hooks.wrote)(place as usize, size_of::<T>()));
+    hooks::installed().inspect(|hooks| (hooks.wrote)(place as usize, size_of::<T>()));
 }
 
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
@@ -31,11 +29,11 @@ pub unsafe extern "C" fn sigaction(number: i32, new: *const libc::sigaction, old
     // SAFETY: the type is that of `sigaction`, whose pointers are null or valid.
     unsafe {
         let real = next!(fn(i32, *const libc::sigaction, *mut libc::sigaction) -> i32, c"sigaction");
-        if !actions::is_started() || !(1..=64).contains(&number) {
+        if !ACTIONS.is_started() || !(1..=64).contains(&number) {
             return real(number, new, old);
         }
-        let (before, bit) = (actions::programs(number), signal::bit(number));
-        let masked_segv = MASKING_SEGV.load(Relaxed) & bit != 0;
+        let (before, bit) = (ACTIONS.programs(number), signal::bit(number));
+        let masked_segv = ACTIONS.masking_segv.load(Relaxed) & bit != 0;
         let mut new = new.as_ref().copied();
         let masks_segv = new.as_mut().filter(|_| number != SIGSEGV).is_some_and(|new| {
             let mask = first_word(&mut new.sa_mask);
@@ -46,7 +44,7 @@ pub unsafe extern "C" fn sigaction(number: i32, new: *const libc::sigaction, old
             return result;
         }
         if let Some(old) = old.as_mut() {
-            if actions::is_ours(old.sa_sigaction) {
+            if ACTIONS.is_ours(old.sa_sigaction) {
                 (old.sa_sigaction, old.sa_flags) = (before.handler, before.flags as i32);
                 old.sa_restorer = core::mem::transmute::<usize, Option<extern "C" fn()>>(before.restorer);
                 *first_word(&mut old.sa_mask) = before.mask;
@@ -55,11 +53,11 @@ pub unsafe extern "C" fn sigaction(number: i32, new: *const libc::sigaction, old
         }
         if new.is_some() {
             if masks_segv {
-                MASKING_SEGV.fetch_or(bit, Relaxed)
+                ACTIONS.masking_segv.fetch_or(bit, Relaxed)
             } else {
-                MASKING_SEGV.fetch_and(!bit, Relaxed)
+                ACTIONS.masking_segv.fetch_and(!bit, Relaxed)
             };
-            actions::adopt(number);
+            signals::adopt(number);
         }
         0
     }
@@ -75,11 +73,11 @@ macro_rules! handler_setters {
     ($($name:ident $symbol:literal),*) => {$(
         #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
         pub unsafe extern "C" fn $name(number: i32, handler: sighandler_t) -> sighandler_t {
-            let before = actions::programs(number);
+            let before = ACTIONS.programs(number);
             // SAFETY: the type is that of `signal`, which all of these share.
             let old = unsafe { next!(fn(i32, sighandler_t) -> sighandler_t, $symbol)(number, handler) };
-            actions::adopt(number);
-            if actions::is_ours(old) { before.handler } else { old }
+            signals::adopt(number);
+            if ACTIONS.is_ours(old) { before.handler } else { old }
         }
     )*};
 }
@@ -91,7 +89,7 @@ type SetMask = unsafe extern "C" fn(i32, *const sigset_t, *mut sigset_t) -> i32;
 unsafe fn change_mask(real: SetMask, how: i32, new: *const sigset_t, old: *mut sigset_t) -> i32 {
     // SAFETY: the pointers are null or valid, and the kernel's part of a set is its first word.
     unsafe {
-        if !actions::is_started() {
+        if !ACTIONS.is_started() {
             return real(how, new, old);
         }
         let (was_blocked, given) = (tls::SEGV_BLOCKED.get() != 0, new.cast::<u64>().as_ref().copied());
@@ -120,7 +118,7 @@ pub unsafe extern "C" fn sigprocmask(how: i32, new: *const sigset_t, old: *mut s
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub unsafe extern "C" fn pthread_sigmask(how: i32, new: *const sigset_t, old: *mut sigset_t) -> i32 {
     // SAFETY: the type and contract are those of `pthread_sigmask`.
-    unsafe { change_mask(crate::glibc::libpthread::pthread_sigmask(), how, new, old) }
+    unsafe { change_mask(host::libpthread::pthread_sigmask(), how, new, old) }
 }
 
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
@@ -128,8 +126,8 @@ pub unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::
     // SAFETY: the type is that of `sigaltstack`, whose pointers are null or valid.
     unsafe {
         let result = next!(fn(*const libc::stack_t, *mut libc::stack_t) -> i32, c"sigaltstack")(new, old);
-        if result == 0 && old.as_ref().is_some_and(|old| stack::around(old.ss_sp as usize).is_some()) {
-            *old = stack::NONE;
+        if result == 0 && old.as_ref().is_some_and(|old| SIGNAL_STACKS.around(old.ss_sp as usize).is_some()) {
+            *old = SignalStacks::NONE;
             wrote(old);
         }
         result
@@ -141,7 +139,7 @@ pub unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::
 pub unsafe extern "C" fn pthread_cancel(thread: libc::pthread_t) -> i32 {
     // SAFETY: the type is that of `pthread_cancel`.
     let result = unsafe { next!(fn(libc::pthread_t) -> i32, c"pthread_cancel")(thread) };
-    if actions::is_started() {
+    if ACTIONS.is_started() {
         snapshot::listen();
     }
     result

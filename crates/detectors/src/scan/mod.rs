@@ -1,0 +1,60 @@
+//! Looks at the whole heap of a stopped process, for blocks that nothing points to.
+
+mod dead_stack;
+mod groups;
+mod kernel_held;
+mod mark;
+mod path;
+mod probing;
+mod roots;
+
+use heapwarden_arch::Registers;
+use heapwarden_heap::Heap;
+use heapwarden_host::Host;
+use heapwarden_link::Link;
+use heapwarden_stacks::{Modules, Sites, Walker};
+use heapwarden_threads::{SignalStacks, Threads};
+
+use crate::Layers;
+
+pub use kernel_held::KernelHeld;
+pub use mark::Marker;
+pub use probing::Probing;
+pub use roots::Roots;
+
+/// Where the scanning thread's own pointers are.
+#[derive(Clone, Copy)]
+pub enum Caller<'a> {
+    /// On its stack from `live_from` up, registers included. `frame` is the innermost one there.
+    Stack {
+        frame: Registers,
+        live_from: usize,
+    },
+    Signal(&'a libc::ucontext_t),
+}
+
+pub struct Scanner {
+    host: &'static Host,
+    heap: &'static Heap,
+    modules: &'static Modules,
+    walker: &'static Walker,
+    sites: &'static Sites,
+    link: &'static Link,
+    threads: &'static Threads,
+    signal_stacks: &'static SignalStacks,
+}
+
+impl Scanner {
+    pub const fn new(layers: &Layers) -> Self {
+        Self {
+            host: layers.host,
+            heap: layers.heap,
+            modules: layers.modules,
+            walker: layers.walker,
+            sites: layers.sites,
+            link: layers.link,
+            threads: layers.threads,
+            signal_stacks: layers.signal_stacks,
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! How the runtime tells a tool that checks every access, in the same library, what happens in the heap.
+
+use core::ops::Range;
+use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::Ordering::*;
+
+/// Callbacks run in the calling thread with none of the runtime's locks held, and must not allocate from the heap.
+pub struct Hooks {
+    /// Aligned to a huge page. None lets the runtime choose.
+    pub heap_base: Option<usize>,
+    /// From a block to the tool's record of it, which is fetched into the cache along with the block.
+    pub shadow_offset: usize,
+    /// The fewest bytes after each block, from 1 to 256. The first block of all has none before it.
+    pub red_zone: usize,
+    /// Bytes of freed blocks that wait before they are reused, shared out among the threads.
+    pub quarantine: usize,
+    pub allocated: fn(start: usize, size: usize, slot_end: usize, zeroed: bool, site: u32),
+    pub freed: fn(start: usize, size: usize, site: u32),
+    /// Between the `allocated` and the `freed` of a `realloc`.
+    pub moved: fn(from: usize, to: usize, bytes: usize),
+    /// Before the `resized` of a block that gives up its end, while that is still the block's.
+    pub shrinking: fn(start: usize, old_size: usize, size: usize),
+    pub resized: fn(start: usize, old_size: usize, size: usize, slot_end: usize, site: u32),
+    /// The runtime has stored a result in the program's memory.
+    pub wrote: fn(start: usize, bytes: usize),
+    /// A double or invalid free. Returns true if the tool reports it itself.
+    pub refused_free: fn(address: usize, site: u32) -> bool,
+    /// Calls its argument with each address range of the tool's own, which a leak scan must not read.
+    pub own_ranges: fn(&mut dyn FnMut(Range<usize>)),
+    /// At exit, or in the copy that answers a snapshot request: before the scan, with other threads running.
+    pub before_scan: fn(last: bool),
+    /// After the scan's marking, with other threads stopped. The place to send stale groups.
+    pub after_marking: fn(is_reachable: &dyn Fn(usize) -> bool),
+    /// In the child of a fork, once it has its own slot.
+    pub forked: fn(),
+}
+
+impl Hooks {
+    /// Changes nothing and hears nothing; a tool overrides what it needs.
+    pub const QUIET: Self = Self {
+        heap_base: None,
+        shadow_offset: 0,
+        red_zone: 16,
+        quarantine: 16 << 20,
+        allocated: |_, _, _, _, _| {},
+        freed: |_, _, _| {},
+        moved: |_, _, _| {},
+        shrinking: |_, _, _| {},
+        resized: |_, _, _, _, _| {},
+        wrote: |_, _| {},
+        refused_free: |_, _| false,
+        own_ranges: |_| {},
+        before_scan: |_| {},
+        after_marking: |_| {},
+        forked: || {},
+    };
+}
+
+static HOOKS: AtomicPtr<Hooks> = AtomicPtr::new(core::ptr::null_mut());
+
+#[inline(always)]
+pub fn installed() -> Option<&'static Hooks> {
+    // SAFETY: the pointer is null or came from a `&'static`.
+    unsafe { HOOKS.load(Relaxed).as_ref() }
+}
+
+pub fn install(hooks: &'static Hooks) {
+    HOOKS.store(core::ptr::from_ref(hooks).cast_mut(), Release);
+}

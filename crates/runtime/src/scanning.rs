@@ -1,0 +1,110 @@
+//! One look at the whole heap of a stopped process: for damage, then for leaks and stale blocks.
+
+use heapwarden_detectors::scan::{Caller, KernelHeld, Marker, Probing, Roots};
+use heapwarden_heap::{Block, Span, State};
+use heapwarden_protocol::{Amount, Message, ScanOutcome};
+use heapwarden_sys::area::Scratch;
+use heapwarden_threads::Stopped;
+
+use crate::heap_events::HeapEvents;
+use crate::parts::{AGING, GUARDING, HEAP, LINK, POOLS, SCANNER, THREADS};
+use crate::{hooks, start};
+
+pub const STOP_PATIENCE_MILLIS: u64 = 3000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    Damage,
+    Leaks,
+}
+
+/// `copied` is what the kernel held for the process that this one is a copy of.
+pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, copied: Option<KernelHeld>) {
+    let mut live = Amount::NONE;
+    let outcome = stopped.outcome.and_then(|()| {
+        let probing = Probing::begin();
+        inspect_quarantines(&probing);
+        if depth == Depth::Leaks {
+            return find_leaks(stopped, &probing, caller, copied, &mut live);
+        }
+        inspect_live(&probing, |_| true);
+        Ok(())
+    });
+    if depth == Depth::Leaks {
+        AGING.send_statistics();
+        LINK.queue(&[], &Message::ScanEnded { outcome: outcome.err().unwrap_or(ScanOutcome::Complete), live });
+    }
+}
+
+fn find_leaks(
+    stopped: &Stopped,
+    probing: &Probing,
+    caller: Caller,
+    copied: Option<KernelHeld>,
+    live: &mut Amount,
+) -> Result<(), ScanOutcome> {
+    // Listed first, so that the marker's own tables are not among them.
+    let roots = Roots::list(&SCANNER, stopped, caller, |skip| {
+        skip(start::window());
+        skip(POOLS.range());
+        hooks::installed().inspect(|hooks| (hooks.own_ranges)(skip));
+    });
+    let new_marker =
+        |announced: Scratch<_>| Marker::new(&SCANNER, probing, &announced, AGING.has_stale_groups(), copied.is_some());
+    let mut marker = POOLS.live_blocks().and_then(new_marker).ok_or(ScanOutcome::OutOfMemory)?;
+    marker.enrol(|block| {
+        inspect(probing, block);
+        live.add_block(block.size);
+    });
+    if marker.unmarked() == 0 && roots.is_err() {
+        return Ok(());
+    }
+    let roots = roots?;
+    marker.mark_from(&roots);
+    if marker.unmarked() > 0 {
+        marker.mark_values(&copied.or_else(KernelHeld::list).ok_or(ScanOutcome::OutOfMemory)?, &roots);
+    }
+    if marker.unmarked() > 0 && marker.missed_a_page {
+        return Err(ScanOutcome::NoProc);
+    }
+    AGING.send_stale_groups(|block| marker.is_reached(block), |block| SCANNER.send_path(&marker, &roots, block));
+    if let Some(hooks) = hooks::installed() {
+        (hooks.after_marking)(&|address| HEAP.block_at(address).is_some_and(|block| marker.is_reached(&block)));
+    }
+    SCANNER.send_leaks(&mut marker).ok_or(ScanOutcome::OutOfMemory)
+}
+
+/// For a process with one thread. It leaves out the blocks of a parent, so that the usual fork and exec stays cheap.
+pub fn before_exec() {
+    let probing = Probing::begin();
+    GUARDING.collect_watchpoints();
+    inspect_quarantines(&probing);
+    inspect_live(&probing, |span| !HEAP.is_inherited(span));
+}
+
+fn inspect_live(probing: &Probing, chosen: impl Fn(&Span) -> bool) {
+    let blocks = HEAP.spans().filter(|span| chosen(span)).flat_map(|span| HEAP.blocks(span));
+    blocks.filter(|block| block.tag.is_live()).for_each(|block| inspect(probing, &block));
+}
+
+#[inline]
+fn inspect(probing: &Probing, block: &Block) {
+    if !block.tag.is(State::Excused) && probing.can_inspect(block) {
+        // SAFETY: no other thread runs, and the bytes were just found readable.
+        unsafe { GUARDING.inspect(block, &HeapEvents::NONE) };
+    }
+}
+
+fn inspect_quarantines(probing: &Probing) {
+    if HEAP.is_checked() {
+        return;
+    }
+    // SAFETY: no other thread runs, and each block's bytes are found readable first.
+    unsafe {
+        for (block, freed_by) in THREADS.all().flat_map(|thread| thread.local.quarantined(&HEAP)) {
+            if probing.can_inspect(&block) {
+                HEAP.inspect(&block, || freed_by, &HeapEvents::NONE);
+            }
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Walks a stack, with each instruction's unwind rule worked out only once.
+
+use core::mem::MaybeUninit;
+
+use heapwarden_arch::{self as arch, context};
+use heapwarden_host::{Found, Host};
+use heapwarden_protocol::{Frame, MAX_FRAMES, Options, Stack};
+use heapwarden_sys::area::{Area, Window};
+use heapwarden_sys::cell::{StartValue, U64};
+use heapwarden_sys::memory::is_readable;
+use heapwarden_unwind::{self as unwind, Image, Registers, Rule};
+
+use crate::memory::Memory;
+use crate::modules::Modules;
+
+const RULE_SETS: usize = 1 << 12;
+const WAYS: usize = 4;
+
+/// A rule and its module's id, and the same XORed with the instruction's address. An entry that two threads wrote at
+/// once matches no address, so no lock is needed.
+struct Known {
+    rule: U64,
+    check: U64,
+}
+
+pub struct Walker {
+    options: &'static StartValue<Options>,
+    host: &'static Host,
+    modules: &'static Modules,
+    rules: Area<[Known; WAYS]>,
+}
+
+impl Walker {
+    pub const fn new(options: &'static StartValue<Options>, host: &'static Host, modules: &'static Modules) -> Self {
+        Self {
+            options,
+            host,
+            modules,
+            // SAFETY: an entry is made of integers.
+            rules: unsafe { Area::new() },
+        }
+    }
+
+    pub fn start(&self, window: &mut Window) {
+        self.rules.place(window, RULE_SETS);
+        assert!(self.rules.grow(RULE_SETS).is_some(), "no memory for unwind rules");
+    }
+
+    pub fn forget_rules(&self) {
+        self.rules
+            .as_slice()
+            .as_flattened()
+            .iter()
+            .filter(|known| known.check.get() != 0)
+            .for_each(|known| known.check.set(0));
+    }
+
+    #[inline(always)]
+    fn rule_and_module(&self, pc: usize) -> u64 {
+        // Nearby code shares pages of the table, so a small program touches few of them.
+        let index = (pc >> 5 ^ pc >> 17 ^ pc >> 29) % RULE_SETS;
+        let Some(set) = self.rules.as_slice().get(index) else { return Rule::END.0 };
+        for known in set {
+            let rule = known.rule.get();
+            if rule ^ known.check.get() == pc as u64 {
+                return rule;
+            }
+        }
+        self.learn(pc, set)
+    }
+
+    #[inline(never)]
+    fn learn(&self, pc: usize, set: &[Known; WAYS]) -> u64 {
+        // Generated code is not remembered: a library may be loaded there later.
+        let Some(found) = self.host.find(pc) else { return Rule::END.0 };
+        let rule = if pc + 1 == context::restorer() { Rule::SIGNAL } else { rule_in(&found, pc) };
+        let word = rule.0 | u64::from(self.modules.id_of(&found)) << Rule::BITS;
+        let known = set.iter().find(|known| known.check.get() == 0).unwrap_or(&set[pc % WAYS]);
+        known.rule.set(word);
+        known.check.set(word ^ pc as u64);
+        word
+    }
+
+    /// Works a rule out afresh, which takes no lock.
+    pub fn rule_at(&self, pc: usize) -> Option<Rule> {
+        Some(rule_in(&self.host.find(pc)?, pc))
+    }
+
+    /// The frame at `registers.pc`, and how to leave it.
+    #[inline(always)]
+    pub fn frame_and_rule(&self, registers: &Registers) -> (Frame, Rule) {
+        let known = self.rule_and_module(registers.pc);
+        (Frame::new((known >> Rule::BITS) as u16, registers.pc as u64), Rule(known))
+    }
+
+    /// Adds frames from `registers` outward, without ours, up to the number that the user asked for.
+    #[inline(always)]
+    pub fn walk(&self, frames: &mut Frames, mut registers: Registers, memory: &mut impl unwind::Stack) {
+        let (own, wanted) = (self.modules.own_range(), self.options.frames);
+        for _ in 0..2 * MAX_FRAMES {
+            let (frame, rule) = self.frame_and_rule(&registers);
+            if !own.contains(&registers.pc) {
+                frames.push(frame.0);
+            }
+            let Some(caller) = (frames.length < wanted).then(|| rule.step(registers, memory)).flatten() else { return };
+            registers = caller;
+        }
+    }
+
+    pub fn frames(&self, registers: Registers) -> Frames {
+        let mut frames = Frames::NONE;
+        self.walk(&mut frames, registers, &mut { Memory::UNTRUSTED });
+        frames
+    }
+
+    /// From an instruction that may be in generated code, or nowhere after a call through a bad pointer. Such code has
+    /// no unwind rules, but a return address on top of the stack is good evidence of its caller.
+    pub fn frames_from_any_instruction(&self, mut registers: Registers, memory: &mut impl unwind::Stack) -> Frames {
+        let mut frames = Frames::NONE;
+        if self.host.find(registers.pc).is_none()
+            && self.options.frames > 1
+            && let Some(caller) =
+                Rule::JUST_CALLED.step(registers, memory).filter(|caller| self.follows_call(caller.pc))
+        {
+            frames.push(Frame::new(0, registers.pc as u64).0);
+            registers = caller;
+        }
+        self.walk(&mut frames, registers, memory);
+        frames
+    }
+
+    /// Whether the instruction that ends at `last_byte` looks like a `call` in a loaded object.
+    fn follows_call(&self, last_byte: usize) -> bool {
+        if self.host.find(last_byte).is_none() || !is_readable(last_byte - 7) || !is_readable(last_byte) {
+            return false;
+        }
+        // SAFETY: both ends of the eight bytes were just found readable.
+        let code = unsafe { ((last_byte - 7) as *const [u8; 8]).read() };
+        arch::code::ends_in_call(code)
+    }
+}
+
+fn rule_in(found: &Found, pc: usize) -> Rule {
+    // SAFETY: the range is a loaded object's, and only its unwind tables, which are mapped, are read.
+    let bytes = unsafe { core::slice::from_raw_parts(found.start as *const u8, found.end - found.start) };
+    Image { bytes, address: found.start, eh_frame_hdr: found.eh_frame_hdr() }.rule(pc)
+}
+
+pub struct Frames {
+    frames: [MaybeUninit<u64>; MAX_FRAMES],
+    length: usize,
+}
+
+impl Frames {
+    pub const NONE: Self = Self { frames: [MaybeUninit::uninit(); MAX_FRAMES], length: 0 };
+
+    #[inline(always)]
+    pub fn push(&mut self, frame: u64) {
+        self.frames[self.length].write(frame);
+        self.length += 1;
+    }
+
+    #[inline(always)]
+    pub fn as_stack(&self) -> Stack<'_> {
+        // SAFETY: `push` initialised that many.
+        unsafe { core::slice::from_raw_parts(self.frames.as_ptr().cast(), self.length) }
+    }
+}
