@@ -32,7 +32,10 @@ fn assert_one_unwatched(outcome: &Outcome, reason: &str) {
 
 #[test]
 fn every_way_of_starting_a_program_is_followed_or_stated() {
-    for way in ["system", "popen", "wordexp", "execveat", "pidfd_spawn", "pidfd_spawnp"] {
+    // SAFETY: the name is terminated.
+    let libc_has_pidfd_spawn = !unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"pidfd_spawn".as_ptr()) }.is_null();
+    let newer = ["pidfd_spawn", "pidfd_spawnp"].into_iter().filter(|_| libc_has_pidfd_spawn);
+    for way in ["system", "popen", "wordexp", "execveat"].into_iter().chain(newer) {
         let Some(followed) = run("run", "start", way) else { continue };
         followed.assert_clean();
         assert_eq!(followed.report().processes.len(), 2, "{way}");
