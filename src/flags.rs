@@ -8,7 +8,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, ValueHint, value_parser};
 use heapwarden_monitor::{Error, GuardSites, Periodic, Result, Settings};
 use heapwarden_protocol::{Features, GuardMode, MAX_FRAMES, OnError, Options};
-use heapwarden_report::{Report, check_writable};
+use heapwarden_report::{FailOn, Report, check_writable};
 
 use crate::quantities;
 use crate::reporting::session::SessionFlags;
@@ -147,7 +147,7 @@ impl WatchFlags {
             quiet: false,
             json: None,
             error_exit_code: None,
-            fail_on_stale: false,
+            fail_on: FailOn::default(),
             debug_dirs: self.debug_dir.iter().filter_map(|directory| std::path::absolute(directory).ok()).collect(),
             guard_sites: GuardSites::default(),
             periodic: None,
@@ -166,7 +166,7 @@ impl LaunchFlags {
             quiet: self.quiet,
             json: self.json.clone(),
             error_exit_code: self.error_exitcode,
-            fail_on_stale: self.fail_on_stale,
+            fail_on: FailOn { stale: self.fail_on_stale },
             ..self.watch.settings_for(mode, Some(&self.command[0].to_string_lossy()))?
         };
         if self.pause {

@@ -1,9 +1,9 @@
 //! `heapwarden check`
 
 use clap::ValueEnum;
-use heapwarden_monitor::{Hook, Library, Result, Status};
-use heapwarden_protocol::INJECTION_STATISTICS;
-use heapwarden_report::{Finding, Gap, Kind, Report};
+use heapwarden_monitor::hooks::{CheckNotes, SpeculatedConversions};
+use heapwarden_monitor::{Library, Result, Status};
+use heapwarden_report::Gap;
 
 use crate::flags::LaunchFlags;
 use crate::quantities;
@@ -74,49 +74,6 @@ pub fn execute(args: Args) -> Result<Status> {
     settings.hooks.insert(0, Box::new(SpeculatedConversions));
     let chosen = [(Gap::TranslateOnly, args.translate_only), (Gap::UninitOff, args.uninit == Uninit::Off)];
     let gaps = chosen.into_iter().filter_map(|(gap, chosen)| chosen.then_some(gap)).collect();
-    settings.hooks.push(Box::new(Explanations { gaps, inject: args.inject }));
+    settings.hooks.push(Box::new(CheckNotes { gaps, inject: args.inject.map(name) }));
     heapwarden_monitor::run(launch, settings)
-}
-
-/// Hides branches inside the compiler's routines that convert floats to and from 128-bit integers. To the compiler
-/// they are instructions, which it may run on a value that it then discards.
-struct SpeculatedConversions;
-
-impl Hook for SpeculatedConversions {
-    fn keep(&mut self, finding: &Finding) -> bool {
-        let function =
-            finding.stacks.at.iter().find(|frame| !frame.inlined).and_then(|frame| frame.function.as_deref());
-        let converts = |name: &str| (name.starts_with("__fix") || name.starts_with("__float")) && name.contains("ti");
-        finding.kind != Kind::Uninitialized || !function.is_some_and(converts)
-    }
-
-    fn finish(&mut self, report: &mut Report) {
-        report.findings.retain(|finding| self.keep(finding));
-    }
-}
-
-/// Adds what the flags turned off, and what came of `--inject`.
-struct Explanations {
-    gaps: Vec<Gap>,
-    inject: Option<Inject>,
-}
-
-impl Hook for Explanations {
-    fn finish(&mut self, report: &mut Report) {
-        self.gaps.iter().for_each(|&gap| report.add_gap(gap));
-        if let Some(bug) = self.inject {
-            let figure = |name: &str| report.check.as_ref().and_then(|check| check.get(name)?.as_u64()).unwrap_or(0);
-            let [injected, reached, detected] = INJECTION_STATISTICS.map(figure);
-            let missed = match bug {
-                Inject::SkipInit => "were loaded, but decided nothing while they were tracked",
-                _ => "were changed by a write that is not checked",
-            };
-            report.notes.push(format!(
-                "{}: {injected} injected, {reached} reached, {detected} detected; {} were never touched, {} {missed}",
-                name(bug),
-                injected.saturating_sub(reached),
-                reached.saturating_sub(detected),
-            ));
-        }
-    }
 }

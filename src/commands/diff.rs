@@ -35,14 +35,11 @@ pub fn execute(args: Args) -> Result<Status> {
     args.output.check(&paths)?;
     let suppressions = Suppressions::load(&args.suppressions).map_err(Error::new)?;
     let mut loader = args.input.loader()?;
-    let (mut old, mut new) = (loader.load(&paths[..1])?, loader.load(&paths[1..])?);
+    let mut load = |paths| loader.load(paths).map_err(Error::new);
+    let (mut old, mut new) = (load(&paths[..1])?, load(&paths[1..])?);
     suppressions.apply(&mut old);
     suppressions.apply(&mut new);
-    new.fixed = new.subtract(&old, args.tolerance);
-    let saw_less = new.saw_less_than(&old);
-    if saw_less {
-        new.notes.push("the later run was watched less fully than the earlier one, so it cannot pass".to_owned());
-    }
+    let is_worse = new.diff(&old, args.tolerance);
     args.output.write(&new)?;
-    Ok(Status::Code(if saw_less || !new.findings.is_empty() { args.error_exitcode } else { 0 }))
+    Ok(Status::Code(if is_worse { args.error_exitcode } else { 0 }))
 }

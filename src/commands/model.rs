@@ -1,12 +1,5 @@
 //! `heapwarden model`
 
-mod hook;
-mod process;
-mod progress;
-mod segment;
-pub mod statistics;
-mod worker;
-
 use std::io::Write;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -61,22 +54,12 @@ pub fn execute(args: Args) -> Result<Status> {
         return Err(Error::wrong_flag("--limit 0 would model nothing; give a count such as 20M"));
     }
     let designs = args.design.map_or(Design::ALL.to_vec(), |design| vec![design]);
-    let job = worker::Job {
+    let job = heapwarden_replay::Job {
         configurations: plan(&designs, &args.set, &args.sweep, &args.variant).map_err(Error::wrong_flag)?,
         window: Window { skip: args.skip, limit: args.limit },
     };
     let mut settings = args.common.settings("model")?;
-    settings.options.stale_after_millis = 0;
-    let (trace, name) = segment::create().map_err(|error| {
-        Error::new(format!("cannot make a System V shared memory segment: {error}; see the limits with `ipcs -l`"))
-    })?;
-    let progress = (!args.common.quiet).then(|| progress::Progress::new(job.window));
-    let server = worker::Server::new(trace, job);
-    let worker = server.start(progress).map_err(|error| Error::new(format!("cannot start a thread: {error}")))?;
-    // First, so that suppressions and exports see what it adds.
-    settings.hooks.insert(0, Box::new(hook::ModelHook::new(worker, trace, args.common.quiet)));
     let mut launch = args.common.launch(CHECK_LIBRARY);
-    launch.extra_options.push("tool=record".into());
-    launch.extra_environment.push((heapwarden_trace::VARIABLE.into(), name.into()));
+    job.join(&mut launch, &mut settings)?;
     heapwarden_monitor::run(launch, settings)
 }

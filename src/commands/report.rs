@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
-use heapwarden_monitor::{Result, Status};
-use heapwarden_report::Kind;
+use heapwarden_monitor::{Error, Result, Status};
+use heapwarden_report::FailOn;
+use heapwarden_suppress::save_generated;
 
 use crate::reporting::filter::FilterFlags;
 use crate::reporting::inputs::InputFlags;
@@ -32,12 +33,12 @@ pub fn execute(args: Args) -> Result<Status> {
     args.output.check(&args.files)?;
     args.output.output.iter().try_for_each(|path| args.filter.protect_from(path, "--output"))?;
     let mut loader = args.input.loader()?;
-    let filter = args.filter.load(&mut loader, "report")?;
-    let mut report = loader.load(&args.files)?;
+    let filter = args.filter.load(&mut loader)?;
+    let generated = args.filter.generated("report")?;
+    let mut report = loader.load(&args.files).map_err(Error::new)?;
     filter.apply(&mut report);
     args.output.write(&report)?;
-    filter.write_suppressions(&report)?;
-    let found = report.findings.iter().any(|finding| args.fail_on_stale || finding.kind != Kind::Stale);
-    let missed = report.coverage().unwatched > 0 || report.has_failing_gap();
-    Ok(Status::Code(args.error_exitcode.filter(|_| found || missed).unwrap_or(0)))
+    generated.iter().try_for_each(|path| save_generated(&report.findings, path)).map_err(Error::new)?;
+    let fails = report.fails(FailOn { stale: args.fail_on_stale });
+    Ok(Status::Code(args.error_exitcode.filter(|_| fails).unwrap_or(0)))
 }

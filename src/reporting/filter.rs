@@ -1,14 +1,13 @@
 //! Suppressions and baselines.
 
-use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use heapwarden_monitor::{Error, Result};
-use heapwarden_report::{Finding, Report, check_writable, report_path, write_atomically};
-use heapwarden_suppress::{Suppressions, generate, is_indirect_leak};
+use heapwarden_report::{check_writable, report_path};
+use heapwarden_stored::Loader;
+use heapwarden_suppress::{Filter, Suppressions};
 
-use super::inputs::Loader;
 use super::{cannot_write, refuse_overwrite};
 
 #[derive(Args)]
@@ -33,14 +32,6 @@ pub fn percent(text: &str) -> std::result::Result<f64, &'static str> {
     number.map(|number| number / 100.0).ok_or("write a percentage, such as 10")
 }
 
-pub struct Filter {
-    suppressions: Suppressions,
-    baseline: Option<Report>,
-    known: HashSet<String>,
-    tolerance: f64,
-    generated: Option<PathBuf>,
-}
-
 impl FilterFlags {
     pub fn is_used(&self) -> bool {
         !self.suppressions.is_empty() || self.gen_suppressions.is_some() || self.baseline.is_some()
@@ -51,15 +42,15 @@ impl FilterFlags {
         refuse_overwrite(output, self.suppressions.iter().chain(&self.baseline).map(PathBuf::as_path), flag)
     }
 
-    /// `program` goes into the name of a generated file, if its pattern asks for that.
-    pub fn load(&self, loader: &mut Loader, program: &str) -> Result<Filter> {
+    pub fn load(&self, loader: &mut Loader) -> Result<Filter> {
         let suppressions = Suppressions::load(&self.suppressions).map_err(Error::new)?;
-        let mut baseline = self.baseline.as_ref().map(|path| loader.load(std::slice::from_ref(path))).transpose()?;
-        baseline.iter_mut().for_each(|baseline| suppressions.apply(baseline));
-        let generated =
-            self.gen_suppressions.as_deref().map(|pattern| self.destination(pattern, program)).transpose()?;
-        let known = baseline.iter().flat_map(|baseline| &baseline.findings).map(Finding::compute_fingerprint).collect();
-        Ok(Filter { suppressions, baseline, known, tolerance: self.tolerance, generated })
+        let baseline = self.baseline.as_ref().map(|path| loader.load(std::slice::from_ref(path)));
+        Ok(Filter::new(suppressions, baseline.transpose().map_err(Error::new)?, self.tolerance))
+    }
+
+    /// Where suppressions are to be written. `program` goes into the name, if its pattern asks for that.
+    pub fn generated(&self, program: &str) -> Result<Option<PathBuf>> {
+        self.gen_suppressions.as_deref().map(|pattern| self.destination(pattern, program)).transpose()
     }
 
     fn destination(&self, pattern: &Path, program: &str) -> Result<PathBuf> {
@@ -70,28 +61,5 @@ impl FilterFlags {
         let path = report_path(pattern, program, std::process::id());
         self.protect_from(&path, "--gen-suppressions")?;
         check_writable(&path).and_then(|()| std::path::absolute(&path)).map_err(|error| cannot_write(&path, &error))
-    }
-}
-
-impl Filter {
-    /// Whether the finding will be reported whatever else turns up. The others wait for the end of the run.
-    pub fn surely_keeps(&self, finding: &Finding) -> bool {
-        let may_hang_from_suppressed = !self.suppressions.is_empty() && is_indirect_leak(finding);
-        !may_hang_from_suppressed
-            && self.suppressions.matching(finding).is_none()
-            && !self.known.contains(&finding.compute_fingerprint())
-    }
-
-    pub fn apply(&self, report: &mut Report) {
-        self.suppressions.apply(report);
-        if let Some(baseline) = &self.baseline {
-            // One baseline may serve many programs, so what this one lacks is not called fixed.
-            report.subtract(baseline, self.tolerance);
-        }
-    }
-
-    pub fn write_suppressions(&self, report: &Report) -> Result<()> {
-        let Some(path) = &self.generated else { return Ok(()) };
-        write_atomically(path, generate(&report.findings).as_bytes()).map_err(|error| cannot_write(path, &error))
     }
 }

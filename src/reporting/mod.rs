@@ -1,18 +1,14 @@
-//! Between the flags and the report crates: where reports come from, what is left out of them, and where they go.
+//! The flags for where reports come from, what is left out of them, and where they go.
 
-mod debug_files;
-mod debuginfod;
 pub mod filter;
 pub mod inputs;
 pub mod output;
 pub mod session;
-mod symbolise;
 
 use std::io::{self, Write};
 use std::path::Path;
 
 use heapwarden_monitor::{Error, Result};
-use heapwarden_report::text::escape;
 
 /// Writes to standard output. A reader that has seen enough, such as `head`, is no error.
 pub fn print(bytes: &[u8]) -> Result<()> {
@@ -24,8 +20,8 @@ pub fn print(bytes: &[u8]) -> Result<()> {
     }
 }
 
-fn tell(label: &str, text: &str) {
-    let _ = writeln!(io::stderr(), "heapwarden: {label}: {}", escape(text));
+fn warn(text: &str) {
+    heapwarden_monitor::tell("warning", text);
 }
 
 fn cannot_write(path: &Path, error: &io::Error) -> Error {

@@ -1,10 +1,10 @@
 //! Writing a stored report in the format that was asked for.
 
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use heapwarden_export::{html, pprof, sarif};
+use heapwarden_export::Format;
 use heapwarden_monitor::{Error, Result};
 use heapwarden_report::text::Renderer;
 use heapwarden_report::{Report, check_writable, write_atomically};
@@ -15,7 +15,7 @@ use super::{cannot_write, print, refuse_overwrite};
 pub struct OutputFlags {
     /// What to write [default: what the output's extension says, or text]
     #[arg(long)]
-    format: Option<Format>,
+    format: Option<FormatName>,
     /// Write to this file, not to standard output
     #[arg(short, long, value_name = "FILE")]
     pub output: Option<PathBuf>,
@@ -24,8 +24,8 @@ pub struct OutputFlags {
     source_root: Option<PathBuf>,
 }
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Format {
+#[derive(Clone, Copy, ValueEnum)]
+enum FormatName {
     /// For reading in a terminal
     Text,
     /// One self-contained page
@@ -55,14 +55,8 @@ impl OutputFlags {
     }
 
     pub fn write(&self, report: &Report) -> Result<()> {
-        let bytes = match self.format() {
-            Format::Text if self.output.is_some() => text(Renderer::plain(), report),
-            Format::Text => text(Renderer::for_stdout(), report),
-            Format::Html => html::render(report).into_bytes(),
-            Format::Sarif => sarif::render(report, self.source_root().as_deref().and_then(Path::to_str)).into_bytes(),
-            Format::Pprof => pprof::render(report),
-            Format::Json => report.to_json().into_bytes(),
-        };
+        let renderer = if self.output.is_some() { Renderer::plain() } else { Renderer::for_stdout() };
+        let bytes = self.format().render(report, &renderer, self.source_root.as_deref());
         match &self.output {
             Some(path) => write_atomically(path, &bytes).map_err(|error| cannot_write(path, &error)),
             None => print(&bytes),
@@ -70,31 +64,13 @@ impl OutputFlags {
     }
 
     fn format(&self) -> Format {
-        let name = self.output.as_deref().map(Path::to_string_lossy).unwrap_or_default();
-        let endings = [
-            (".html", Format::Html),
-            (".sarif", Format::Sarif),
-            (".sarif.json", Format::Sarif),
-            (".json", Format::Json),
-            (".pb.gz", Format::Pprof),
-            (".pprof", Format::Pprof),
-        ];
-        let implied = endings.into_iter().find(|(ending, _)| name.ends_with(ending)).map(|(_, format)| format);
-        self.format.or(implied).unwrap_or(Format::Text)
-    }
-
-    fn source_root(&self) -> Option<PathBuf> {
-        if let Some(root) = &self.source_root {
-            return root.canonicalize().or_else(|_| std::path::absolute(root)).ok();
+        match self.format {
+            Some(FormatName::Text) => Format::Text,
+            Some(FormatName::Html) => Format::Html,
+            Some(FormatName::Sarif) => Format::Sarif,
+            Some(FormatName::Pprof) => Format::Pprof,
+            Some(FormatName::Json) => Format::Json,
+            None => self.output.as_deref().and_then(Format::of_file).unwrap_or(Format::Text),
         }
-        let here = std::env::current_dir().ok()?;
-        Some(here.ancestors().find(|directory| directory.join(".git").exists()).unwrap_or(&here).to_owned())
     }
-}
-
-fn text(renderer: Renderer, report: &Report) -> Vec<u8> {
-    let text = renderer.report(report);
-    #[cfg(feature = "check")]
-    let text = crate::commands::model::statistics::describe(report).unwrap_or_default() + &text;
-    text.into_bytes()
 }

@@ -80,7 +80,7 @@ CASE(the_runtime_and_the_kernel_fill_blocks) {
 
 CASE(an_unknown_ioctl_writes_through_a_nested_pointer) {
     ifconf list{sizeof(ifreq[8]), {(char *)fresh<ifreq[8]>()}};
-    if (ioctl(socket(AF_INET, SOCK_DGRAM, 0), SIOCGIFCONF, &list) != 0 || list.ifc_len == 0) exit(77);
+    if (ioctl(socket(AF_INET, SOCK_DGRAM, 0), SIOCGIFCONF, &list) != 0 || list.ifc_len == 0) LACKS("a network interface");
     decide(list.ifc_req->ifr_name[0]);
     free(list.ifc_req);
 }
@@ -239,7 +239,7 @@ aborted:
 }
 
 CASE(restartable_sequences_lose_no_update) {
-    if (__rseq_size == 0) exit(77);
+    if (__rseq_size == 0) LACKS("rseq");
     std::vector<long> counters(CPU_SETSIZE);
     std::vector<std::thread> threads;
     for (int i = 0; i < 8; i++)

@@ -7,10 +7,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use heapwarden_report::{Finding, Kind};
 
-use crate::harness::{Outcome, Program, Session, skip};
-
-/// The exit code of a case that this machine cannot run.
-const UNSUPPORTED: i32 = 77;
+use crate::harness::{Outcome, Program, Session};
 
 #[derive(Default)]
 struct Case<'a> {
@@ -39,8 +36,7 @@ pub fn score(file: &str, mode: &str, words: &str, chosen: impl Fn(&str) -> bool)
                 .args([case.name, &size.to_string()]);
             std::fs::copy(&plugin.path, session.folder.path().join("plugin.so")).unwrap();
             let outcome = session.output();
-            if outcome.status.code() == Some(UNSUPPORTED) {
-                skip(&format!("this machine cannot run {}", case.name));
+            if outcome.could_not_run() {
                 break;
             }
             if let Err(fault) = case.judge(mode, &program, &outcome) {

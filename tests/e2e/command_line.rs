@@ -2,7 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 
-use crate::harness::{Program, Session, skip};
+use crate::harness::{Program, Session, machine_lacks};
 
 #[test]
 fn the_status_is_the_programs_own() {
@@ -107,7 +107,7 @@ fn the_library_goes_to_a_private_cache_or_a_fallback() {
 #[test]
 fn the_library_is_served_from_memory_when_every_directory_is_noexec() {
     if !Session::shell("unshare --map-root-user --mount mount -t tmpfs none /tmp").output().status.success() {
-        return skip("namespaces are not available");
+        return machine_lacks("user namespaces");
     }
     let script = r#"exec 9<"$(command -v heapwarden)"
         exec env -i PATH="$PATH" unshare --map-root-user --mount sh -ec 'cd /

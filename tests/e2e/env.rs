@@ -5,7 +5,7 @@ use std::path::Path;
 
 use heapwarden_report::{Kind, Report};
 
-use crate::harness::{Program, Session, eventually, skip};
+use crate::harness::{Program, Session, eventually, machine_lacks};
 use crate::leaks::ask;
 
 /// The finished reports in `directory`, once its monitors have all left.
@@ -61,7 +61,7 @@ fn programs_that_start_together_or_in_turn_are_each_reported_once() {
 fn a_containers_first_process_waits_for_its_report() {
     let container = "unshare --user --map-root-user --pid --fork --mount-proc --ipc";
     if !Session::shell(&format!("{container} true")).output().status.success() {
-        return skip("namespaces are not available");
+        return machine_lacks("user namespaces");
     }
     let program = Program::build("programs/sessions.c");
     let outcome =

@@ -2,7 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 
-use heapwarden_report::{Frame, Kind};
+use heapwarden_report::{AccessType, Frame, Kind};
 
 use crate::harness::{Program, Session, send_signal};
 
@@ -124,4 +124,12 @@ fn a_librarys_private_operators_are_no_mismatch() {
         Program::build_with("programs/private_operators.cpp", "-DLIBRARY -O2 -fno-inline -shared -fPIC -Wl,-Bsymbolic");
     let user = Program::build_with("programs/private_operators.cpp", &library.path.display().to_string());
     Session::new("run").args([&user.path]).output().assert_clean();
+}
+
+#[test]
+fn a_call_of_a_bad_address_is_an_execute_access() {
+    let program = Program::build("programs/wild_call.c");
+    let finding = Session::new("run").args([&program.path]).output().only(Kind::WildAccess);
+    assert_eq!(finding.access.unwrap().kind, Some(AccessType::Execute));
+    program.assert_in(&finding.stacks.at, "called");
 }

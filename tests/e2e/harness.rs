@@ -10,6 +10,7 @@ mod program;
 mod running;
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -23,6 +24,10 @@ pub use running::{Running, send_signal};
 use tempfile::TempDir;
 
 pub const HEAPWARDEN: &str = env!("CARGO_BIN_EXE_heapwarden");
+/// CI sets it to the file that lists the features that tests found missing.
+const LACKS_VARIABLE: &str = "HEAPWARDEN_TEST_LACKS";
+/// The exit code of `LACKS` in `tests/cases/lacks.h`.
+const CANNOT_RUN: i32 = 77;
 /// Only a hang takes this long.
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -85,6 +90,18 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// Whether the program found that it cannot run here; if so, that has been announced.
+    #[track_caller]
+    pub fn could_not_run(&self) -> bool {
+        let refused = self.status.code() == Some(CANNOT_RUN);
+        match self.stderr.lines().find_map(|line| line.strip_prefix("this machine lacks ")) {
+            _ if !refused => {}
+            Some(feature) => machine_lacks(feature),
+            None => skip("its program cannot run here, and names no missing feature"),
+        }
+        refused
+    }
+
     #[track_caller]
     pub fn report(&self) -> Report {
         self.load("report.json")
@@ -139,9 +156,23 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// Says that a test cannot run here, past the test runner's capture of output.
+/// Says that a test cannot run here, for want of something that could be installed or granted. In CI that is a failure.
+#[track_caller]
 pub fn skip(why: &str) {
-    let _ = writeln!(io::stderr(), "\nSKIPPED {}: {why}", thread::current().name().unwrap_or("a test"));
+    assert!(env::var_os(LACKS_VARIABLE).is_none(), "no test may be skipped in CI: {why}");
+    // Past the test runner's capture of output.
+    let _ = writeln!(io::stderr(), "\nSKIPPED {}: {why}", test_name());
+}
+
+/// Says that a test needs a feature that this processor or kernel lacks. CI lists those at its end.
+pub fn machine_lacks(feature: &str) {
+    let Some(list) = env::var_os(LACKS_VARIABLE) else { return skip(&format!("this machine lacks {feature}")) };
+    let mut list = File::options().create(true).append(true).open(list).unwrap();
+    list.write_all(format!("{feature}: {}\n", test_name()).as_bytes()).unwrap();
+}
+
+fn test_name() -> String {
+    thread::current().name().unwrap_or("a test").to_owned()
 }
 
 /// Whether `tool` is in PATH; if not, the test is announced as skipped.

@@ -2,9 +2,8 @@
 
 use heapwarden_report::Kind;
 
-use crate::harness::{Outcome, Program, Session, have, skip};
+use crate::harness::{Outcome, Program, Session, have};
 
-const CANNOT_RUN: i32 = 77;
 const MODES: &[&str] = if cfg!(feature = "check") { &["run", "check"] } else { &["run"] };
 
 fn program() -> Program {
@@ -15,8 +14,7 @@ fn program() -> Program {
 #[track_caller]
 fn run(words: &str, case: &str, which: &str) -> Option<Outcome> {
     let outcome = Session::new(words).args([&program().path]).args([case, which]).output();
-    if outcome.status.code() == Some(CANNOT_RUN) {
-        skip(&format!("this system cannot run {case} {which}"));
+    if outcome.could_not_run() {
         return None;
     }
     assert!(outcome.status.success(), "{case} {which}: {}\n{}", outcome.status, outcome.stderr);

@@ -4,6 +4,8 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "lacks.h"
+
 enum { THREADS = 2500, STACK = 32768 };
 
 static void *hold(void *unused) {
@@ -19,6 +21,6 @@ int main(void) {
         pthread_attr_t attributes;
         pthread_attr_init(&attributes);
         pthread_attr_setstack(&attributes, stacks + i * STACK, STACK);
-        if (pthread_create(&thread, &attributes, hold, NULL) != 0) return 77;
+        if (pthread_create(&thread, &attributes, hold, NULL) != 0) LACKS("room for thousands of threads");
     }
 }

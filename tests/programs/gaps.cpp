@@ -126,7 +126,7 @@ CASE(sets_gs) { syscall(SYS_arch_prctl, ARCH_SET_GS, 4096); }
 
 CASE(sets_up_io_uring) {
     char parameters[120] = {};
-    if (syscall(425, 1, parameters) < 0) exit(77);
+    if (syscall(425, 1, parameters) < 0) LACKS("io_uring");
 }
 
 CASE(an_unknown_call) { syscall(999, 1, 2, 3); }

@@ -72,7 +72,7 @@ CASE(the_address_space_is_limited_midway) {
 CASE(nearly_every_mapping_is_taken) {
     FILE *file = fopen("/proc/sys/vm/max_map_count", "r");
     size_t most;
-    if (!file || fscanf(file, "%zu", &most) != 1 || most > 1 << 21) exit(77);
+    if (!file || fscanf(file, "%zu", &most) != 1 || most > 1 << 21) LACKS("a vm.max_map_count that can be reached");
     fclose(file);
     size_t pairs = (most - 1000) / 2;
     char *area = (char *)mmap(nullptr, pairs * 8192, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
@@ -82,7 +82,7 @@ CASE(nearly_every_mapping_is_taken) {
 }
 
 CASE(restartable_sequences_stay_registered) {
-    if (__rseq_size == 0) exit(77);
+    if (__rseq_size == 0) LACKS("rseq");
     churn(n);
     auto *area = (volatile rseq *)((char *)__builtin_thread_pointer() + __rseq_offset);
     REQUIRE(int(area->cpu_id) >= 0 && area->rseq_cs == 0);

@@ -69,7 +69,7 @@ static char *protected_holder() {
 
 CASE(a_sealed_page_holds_a_pointer) {
     kept = protected_holder();
-    if (syscall(MSEAL, kept, 8192, 0) != 0) exit(77);
+    if (syscall(MSEAL, kept, 8192, 0) != 0) LACKS("mseal");
 }
 
 CASE(a_protected_page_stays_so_after_a_failed_exec) {

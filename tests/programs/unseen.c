@@ -17,7 +17,7 @@
 #include <wchar.h>
 #include <wordexp.h>
 
-#define CANNOT_RUN 77
+#include "lacks.h"
 #define EXPECT(condition) ((condition) ? (void)0 : (fprintf(stderr, "failed: %s\n", #condition), exit(1)))
 // By name, as neither the headers nor the library need have it.
 #define CALL(name, ...) ((long (*)())dlsym(RTLD_DEFAULT, name))(__VA_ARGS__)
@@ -38,7 +38,8 @@ static int start(const char *name) {
         if (!fork()) _exit(CALL("execveat", open("/bin", O_PATH), "true", arguments, environ, 0));
     } else {
         int error = CALL(name, &child, "/bin/true", NULL, NULL, arguments, environ);
-        if (error) return error == ENOSYS ? CANNOT_RUN : 1;
+        if (error == ENOSYS) LACKS("pidfd_spawn");
+        if (error) return 1;
     }
     return wait(&status) < 0 || status;
 }
@@ -88,7 +89,7 @@ static int fortified(const char *name) {
 static int locked(const char *name) {
     kept = malloc(64);
     if (IS("block") ? mlock(kept, 64) : mlockall(MCL_ONFAULT | (IS("future") ? MCL_FUTURE : MCL_CURRENT)))
-        return CANNOT_RUN;
+        LACKS("lockable memory");
     free(kept);
     // Enough to need new mappings, and to reuse blocks that have left the quarantine.
     for (int round = 0; round < 600; round++) {
@@ -105,8 +106,8 @@ static int locked(const char *name) {
 
 static int asynchronous(const char *name) {
     aio_context_t context = 0;
-    if (IS("io_uring")) return syscall(SYS_io_uring_setup, 1, (char[120]){0}) < 0 ? CANNOT_RUN : 0;
-    if (syscall(SYS_io_setup, 2, &context)) return CANNOT_RUN;
+    if (IS("io_uring")) return syscall(SYS_io_uring_setup, 1, (char[120]){0}) < 0 ? (LACKS("io_uring"), 1) : 0;
+    if (syscall(SYS_io_setup, 2, &context)) LACKS("io_setup");
     char *plain = malloc(8), *part = malloc(8);
     struct io_event *events = malloc(2 * sizeof *events);
     struct iovec vector = {part, 8};

@@ -1,6 +1,7 @@
 //! The stored report in other people's formats, and the little HTTP that carries them.
 
 mod background;
+mod format;
 pub mod html;
 pub mod http;
 pub mod metrics;
@@ -9,6 +10,8 @@ pub mod pprof;
 mod protobuf;
 pub mod sarif;
 pub mod server;
+
+pub use format::Format;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 

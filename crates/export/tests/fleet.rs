@@ -86,7 +86,7 @@ fn the_server_is_on_loopback_unless_told_and_serves_past_an_idle_client() {
 
 #[test]
 fn the_standard_variables_configure_the_exporter() {
-    let url = |variables: &str| config(variables).unwrap().map(|config| config.request.url);
+    let url = |variables: &str| config(variables).unwrap().map(|config| config.endpoint.url);
     let base = "EXPORTER_OTLP_ENDPOINT=http://collector:1/base/";
     assert_eq!(url(base).unwrap(), "http://collector:1/base/v1/logs");
     assert_eq!(url(&format!("{base} EXPORTER_OTLP_LOGS_ENDPOINT=https://logs/in")).unwrap(), "https://logs/in");
@@ -97,7 +97,7 @@ fn the_standard_variables_configure_the_exporter() {
     }
     let full =
         config(&format!("{base} EXPORTER_OTLP_HEADERS=key=a%20b=,x=1 EXPORTER_OTLP_TIMEOUT=250")).unwrap().unwrap();
-    assert_eq!((full.request.headers[0].1.as_str(), full.request.timeout.unwrap().as_millis()), ("a b=", 250));
+    assert_eq!((full.endpoint.headers[0].1.as_str(), full.endpoint.timeout.unwrap().as_millis()), ("a b=", 250));
     for address in ["ftp://a", "http://me:secret/x@a", "http://me:secret@::1:80", "http://a:65536", "http://", "a:1"] {
         assert!(
             !config(&format!("EXPORTER_OTLP_LOGS_ENDPOINT={address}")).unwrap_err().contains("secret"),
@@ -105,7 +105,7 @@ fn the_standard_variables_configure_the_exporter() {
         );
     }
     let secretive = config("EXPORTER_OTLP_LOGS_ENDPOINT=https://me:secret@[::1]:1?key=secret").unwrap().unwrap();
-    assert_eq!(secretive.request.origin(), "https://[::1]:1");
+    assert_eq!(secretive.endpoint.origin(), "https://[::1]:1");
     for bad in ["PROTOCOL=grpc", "HEADERS=secret", "HEADERS=a=secret%0d%0aHost:b", "TIMEOUT=5s"] {
         assert!(!config(&format!("{base} EXPORTER_OTLP_{bad}")).unwrap_err().contains("secret"), "{bad}");
     }

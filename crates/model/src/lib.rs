@@ -8,6 +8,7 @@
 mod address_map;
 mod cache;
 mod call_stacks;
+mod designs;
 mod diagnosis;
 mod event;
 mod heapmon;
@@ -16,12 +17,15 @@ mod monitor;
 mod pesticide;
 mod processor;
 mod queue;
+mod run;
 mod session;
 mod settings;
 mod statistics;
+pub mod stored;
 
 pub use diagnosis::{Bug, BugKind};
 pub use event::{Access, AccessKind, Block, Event, Site};
+pub use run::{Run, table};
 pub use session::{Outcome, Session, Window};
 pub use settings::{Configuration, Design, SettingError, describe_keys, parse_count, plan};
-pub use statistics::{Run, Statistic, Unit, table};
+pub use statistics::{Statistic, Unit};

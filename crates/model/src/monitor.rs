@@ -1,11 +1,6 @@
 //! What the two designs have in common.
 
-use std::ops::Range;
-
 use crate::event::{Access, Block};
-use crate::heapmon::HeapMon;
-use crate::pesticide::Pesticide;
-use crate::settings::{Configuration, Design};
 use crate::statistics::Statistic;
 
 /// A monitor's objections to one access, each with the first address to blame.
@@ -27,11 +22,4 @@ pub trait Monitor: Send {
     /// A copy that knows the same about the heap, with empty hardware, the clock at zero and no statistics.
     fn restarted(&self) -> Box<dyn Monitor>;
     fn statistics(&self) -> Vec<Statistic>;
-}
-
-pub fn build(Configuration { design, settings, .. }: &Configuration, heap: Range<u64>) -> Box<dyn Monitor> {
-    match design {
-        Design::HeapMon => Box::new(HeapMon::new(settings, heap)),
-        Design::Pesticide => Box::new(Pesticide::new(settings, heap)),
-    }
 }

@@ -6,9 +6,9 @@ use crate::call_stacks::CallStacks;
 use crate::diagnosis::{Bug, BugLog, Objectors};
 use crate::event::{Access, Block, Event, Site};
 use crate::ledger::Ledger;
-use crate::monitor::{self, Monitor, Verdict};
+use crate::monitor::{Monitor, Verdict};
+use crate::run::Run;
 use crate::settings::{Configuration, Design};
-use crate::statistics::Run;
 
 /// A longer range is cut here: a wild length must not keep the cache models busy for hours.
 const LONGEST_ACCESS: u64 = 1 << 32;
@@ -48,7 +48,7 @@ impl Session {
     pub fn new(configurations: &[Configuration], heap: Range<u64>, window: Window) -> Self {
         Self {
             configurations: configurations.to_vec(),
-            monitors: configurations.iter().map(|it| (it.design, monitor::build(it, heap.clone()))).collect(),
+            monitors: configurations.iter().map(|it| (it.design, crate::designs::build(it, heap.clone()))).collect(),
             heap,
             window: window.skip..window.skip.saturating_add(window.limit.unwrap_or(u64::MAX)),
             accesses: 0,

@@ -1,7 +1,9 @@
 //! Standard error, written so that a reader who stalls does not stall the monitor.
 
 use std::collections::VecDeque;
+use std::io::{self, Write};
 
+use heapwarden_report::text::escape;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::stdio::stderr;
@@ -9,6 +11,11 @@ use rustix::stdio::stderr;
 const MAX_PENDING_BYTES: usize = 4 << 20;
 /// A pipe that polls as writable takes this much without blocking.
 const CHUNK_BYTES: usize = libc::PIPE_BUF;
+
+/// Writes one line at once, for where there is no [`Console`].
+pub fn tell(label: &str, text: &str) {
+    let _ = writeln!(io::stderr(), "heapwarden: {label}: {}", escape(text));
+}
 
 #[derive(Default)]
 pub struct Console {

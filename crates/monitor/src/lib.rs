@@ -8,6 +8,7 @@ mod console;
 mod error;
 mod guard_sites;
 mod hook;
+pub mod hooks;
 mod launch;
 mod procfs;
 pub mod query;
@@ -19,7 +20,8 @@ mod shared;
 mod snapshots;
 mod watcher;
 
-pub use collect::{Ended, frames};
+pub use collect::Ended;
+pub use console::tell;
 pub use error::{Error, Result};
 pub use guard_sites::GuardSites;
 pub use hook::Hook;

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use std::{env, process};
 
 use heapwarden_protocol::{Gap, OPTIONS_VARIABLE, OnError, SESSION_VARIABLE};
-use heapwarden_report::Kind;
 
 use crate::launch::{self, Side, Supervisor};
 use crate::report_file::ReportFile;
@@ -40,8 +39,8 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
         Error::new(format!("cannot make a System V shared memory segment: {error}; see the limits with `ipcs -l`"))
     })?;
     let environment = environment(&launch, &settings, shared)?;
-    let (pauses, error_exit_code, fail_on_stale) =
-        (settings.options.on_error == OnError::Pause, settings.error_exit_code, settings.fail_on_stale);
+    let (pauses, error_exit_code, fail_on) =
+        (settings.options.on_error == OnError::Pause, settings.error_exit_code, settings.fail_on);
     let command = launch.command.iter().map(|word| word.to_string_lossy().into_owned()).collect();
     // Made first, so that `leaks` finds the socket as soon as there is a program to ask about.
     let mut watcher = Watcher::new(shared, settings, command, file);
@@ -59,7 +58,7 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
     let needs_spare = others_remain && !watcher.file.as_ref().is_some_and(ReportFile::can_be_rewritten);
     let spare = needs_spare.then(|| spare_file(pid)).flatten();
     report.notes.extend(others_remain.then(|| note_on_survivors(spare.as_ref().or(watcher.file.as_ref()))));
-    let found = report.findings.iter().any(|finding| fail_on_stale || finding.kind != Kind::Stale);
+    let found = report.has_fault(fail_on);
     let missed = report.processes.iter().any(|process| process.pid == pid && !process.watched)
         || error_exit_code.is_some() && report.has_failing_gap();
 

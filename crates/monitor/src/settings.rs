@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use heapwarden_protocol::Options;
+use heapwarden_report::FailOn;
 
 use crate::{GuardSites, Hook};
 
@@ -15,7 +16,7 @@ pub struct Settings {
     /// A pattern for [`heapwarden_report::report_path`].
     pub json: Option<PathBuf>,
     pub error_exit_code: Option<u8>,
-    pub fail_on_stale: bool,
+    pub fail_on: FailOn,
     pub debug_dirs: Vec<PathBuf>,
     pub guard_sites: GuardSites,
     pub periodic: Option<Periodic>,

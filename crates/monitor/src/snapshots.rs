@@ -24,7 +24,7 @@ pub enum Asker {
     Archive,
 }
 
-pub struct Request {
+pub struct PendingSnapshot {
     pub asker: Asker,
     /// The one process asked about, if it is not all of them.
     pub only: Option<u32>,
@@ -34,7 +34,7 @@ pub struct Request {
     progress: ((u64, u64), Instant),
 }
 
-impl Request {
+impl PendingSnapshot {
     pub fn new(asker: Asker, only: Option<u32>, collector: &Collector) -> Self {
         let watched = collector.running().filter(|image| image.own_allocator.is_none() || only.is_some());
         let pids: Vec<u32> =

@@ -14,7 +14,11 @@ mod message;
 mod options;
 mod ring;
 mod segment;
+#[cfg(test)]
+mod tests;
 mod wire;
+
+use core::sync::atomic;
 
 pub use gap::Gap;
 pub use interruption::Interruption;
@@ -22,6 +26,8 @@ pub use message::*;
 pub use options::{Features, GuardMode, OnError, Options};
 pub use ring::{Corrupt, MAX_MESSAGE_WORDS, Ring};
 pub use segment::*;
+
+const RING_WORDS: u32 = 4096;
 
 /// Holds a [`SessionId`].
 pub const SESSION_VARIABLE: &str = "HEAPWARDEN_SESSION";

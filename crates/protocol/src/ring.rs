@@ -1,8 +1,9 @@
 //! A queue of word records with one writer and one reader.
 
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::*};
+// Through the crate's root, so that `tests/interleavings.rs` can put loom's atomics and a small ring in their place.
+use crate::RING_WORDS as WORDS;
+use crate::atomic::{AtomicU32, AtomicU64, Ordering::*};
 
-const WORDS: u32 = 4096;
 /// The longest record.
 pub const MAX_MESSAGE_WORDS: usize = 640;
 
@@ -12,14 +13,14 @@ pub struct Corrupt;
 
 #[repr(C)]
 pub struct Ring {
-    written: AtomicU32,
+    pub(crate) written: AtomicU32,
     /// A futex. A writer that finds the ring full waits here, so the reader wakes it after draining.
     pub read: AtomicU32,
-    words: [AtomicU64; WORDS as usize],
+    pub(crate) words: [AtomicU64; WORDS as usize],
 }
 
 impl Ring {
-    fn word(&self, position: u32) -> &AtomicU64 {
+    pub(crate) fn word(&self, position: u32) -> &AtomicU64 {
         &self.words[(position % WORDS) as usize]
     }
 
@@ -62,38 +63,5 @@ impl Ring {
     pub(crate) fn reset(&self) {
         self.written.store(0, Relaxed);
         self.read.store(0, Relaxed);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn ring() -> Ring {
-        let start = u32::MAX - 100;
-        Ring { written: start.into(), read: start.into(), words: [const { AtomicU64::new(0) }; WORDS as usize] }
-    }
-
-    #[test]
-    fn records_come_out_whole_and_in_order_across_the_wrap() {
-        let (ring, mut buffer) = (ring(), [0; MAX_MESSAGE_WORDS]);
-        for _ in 0..3 {
-            let pushed = (0..).take_while(|&number| ring.push(&[number; 37])).count() as u64;
-            assert_eq!(pushed, u64::from(WORDS) / 38);
-            for number in 0..pushed {
-                assert_eq!(ring.pop(&mut buffer), Ok(Some(&[number; 37][..])));
-            }
-            assert_eq!(ring.pop(&mut buffer), Ok(None));
-        }
-    }
-
-    #[test]
-    fn a_damaged_length_is_skipped_and_the_ring_works_again() {
-        let (ring, mut buffer) = (ring(), [0; MAX_MESSAGE_WORDS]);
-        assert!(ring.push(&[1, 2]));
-        ring.word(ring.read.load(Relaxed)).store(3, Relaxed);
-        assert_eq!(ring.pop(&mut buffer), Err(Corrupt));
-        assert!(ring.push(&[7]));
-        assert_eq!(ring.pop(&mut buffer), Ok(Some(&[7][..])));
     }
 }

@@ -53,6 +53,16 @@ impl Report {
         fixed
     }
 
+    /// Turns this report into its differences from `earlier`. Returns whether it is the worse of the two.
+    pub fn diff(&mut self, earlier: &Report, tolerance: f64) -> bool {
+        self.fixed = self.subtract(earlier, tolerance);
+        let saw_less = self.saw_less_than(earlier);
+        if saw_less {
+            self.notes.push("the later run was watched less fully than the earlier one, so it cannot pass".to_owned());
+        }
+        saw_less || !self.findings.is_empty()
+    }
+
     /// Whether this run saw less than `baseline` did, so that a quiet comparison would be false comfort.
     pub fn saw_less_than(&self, baseline: &Report) -> bool {
         let (now, before) = (self.coverage(), baseline.coverage());

@@ -1,6 +1,6 @@
 //! What a report can vouch for. Silence from a process that we did not watch is not a clean result.
 
-use crate::gaps::UNKNOWN_CAUSE;
+use crate::gap_record::UNKNOWN_CAUSE;
 use crate::units::{bytes, counted, number, shell_word};
 use crate::{Effect, Gap, Kind, Process, Report};
 
@@ -14,7 +14,23 @@ pub struct Coverage {
     pub unscanned: u64,
 }
 
+/// What counts against a run besides errors and leaks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FailOn {
+    pub stale: bool,
+}
+
 impl Report {
+    /// Whether it holds something that a run fails for.
+    pub fn has_fault(&self, fail_on: FailOn) -> bool {
+        self.findings.iter().any(|finding| fail_on.stale || finding.kind != Kind::Stale)
+    }
+
+    /// Whether a stored report fails: for a fault, a program that was not watched, or results that were lost.
+    pub fn fails(&self, fail_on: FailOn) -> bool {
+        self.has_fault(fail_on) || self.coverage().unwatched > 0 || self.has_failing_gap()
+    }
+
     pub fn coverage(&self) -> Coverage {
         if let Some(merged) = &self.merged {
             let (watched, unwatched) = (merged.watched, merged.unwatched);

@@ -220,7 +220,6 @@ pub fn root_step(step: &RootStep) -> String {
             format!("an unnamed global{}", place.map(|place| format!(" at {place}")).unwrap_or_default())
         }
         (RootKind::Stack, _) => format!("the stack of {thread}"),
-        (RootKind::ThreadLocal, _) => format!("a thread-local variable of {thread}"),
         (RootKind::Mapping, _) => "memory that the program mapped itself".to_owned(),
         (RootKind::Block, _) => {
             let blocks = step.count.filter(|&count| count > 1).map_or("a block".into(), |n| counted(n, "block"));

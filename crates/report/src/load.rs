@@ -8,7 +8,7 @@ use std::{error, fmt};
 
 use serde::Deserialize;
 
-use crate::text::escape;
+use crate::escape::escape;
 use crate::{FORMAT, Report};
 
 /// Larger files are refused unread.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use crate::fingerprint::stable_names;
-use crate::gaps::UNKNOWN_CAUSE;
+use crate::gap_record::UNKNOWN_CAUSE;
 use crate::site::Site;
 use crate::{Finding, GapRecord, Holder, Kind, LeakShare, Merged, Process, Report, stable_hash};
 

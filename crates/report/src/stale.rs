@@ -74,8 +74,8 @@ pub struct RootStep {
 #[serde(rename_all = "kebab-case")]
 pub enum RootKind {
     Global,
+    /// A thread's stack, registers or thread-local storage.
     Stack,
-    ThreadLocal,
     /// Memory that the program mapped itself.
     Mapping,
     #[default]

@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use std::path::Path;
+
 use heapwarden_report::outline::without_startup;
 use heapwarden_report::{AccessType, Detection, Finding, Frame, Kind};
 
@@ -88,4 +90,10 @@ fn pattern(frame: &Frame) -> String {
 /// A name must not start a new line, nor an entry. `*` matches whatever it replaces.
 fn one_line(text: &str) -> String {
     text.replace(|c: char| c.is_control() || c == '@', "*")
+}
+
+/// Writes suppressions for the findings. The error is for the user.
+pub fn save_generated(findings: &[Finding], path: &Path) -> Result<(), String> {
+    heapwarden_report::write_atomically(path, generate(findings).as_bytes())
+        .map_err(|error| format!("cannot write {}: {error}; give another path", path.display()))
 }

@@ -2,6 +2,7 @@
 //! those cannot express.
 #![forbid(unsafe_code)]
 
+mod filter;
 mod generate;
 mod glob;
 mod parse;
@@ -12,7 +13,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::{error, fmt};
 
-pub use generate::generate;
+pub use filter::Filter;
+pub use generate::{generate, save_generated};
 use heapwarden_report::text::escape;
 use heapwarden_report::{Finding, Kind, Report, Suppressed, decode_text, read_limited};
 use rule::Rule;

@@ -211,3 +211,27 @@ fn a_generated_entry_hides_its_finding_and_no_other() {
     }
     assert!(parse(generate(&[leak("")]).as_bytes()).unwrap().is_empty(), "no stack, no blanket entry");
 }
+
+#[test]
+fn any_file_is_applied_or_refused_with_its_line() {
+    const SAMPLE: &str = "# both tools\nleak:^parse*$\nrace:x\n{\n a\n Memcheck:Leak\n match-leak-kinds: definite,all\n \
+        fun:malloc\n ...\n fun:par?e*\n}\n{\n b\n Memcheck:Param\n write(buf)\n obj:/lib/*.so.1.2\n src:a.c:12\n}\n\
+        {\n c\n Heapwarden,Memcheck:overflow\n fun:f.isra.0@V1\n}\n";
+    const TOKENS: [&str; 12] = ["{", "}", "\n", "\r", "*", "...", ":", "é", "\u{feff}", "\x1b", ".so.", "Addr"];
+    let findings = vec![leak("parse main"), indirect("parse main"), finding("overflow", "at", "f main", json!({}))];
+    let (mut refused, mut hidden) = (0, 0);
+    heapwarden_fuzz::fuzz(5000, |random| {
+        let mut report = Report { findings: findings.clone(), ..Report::default() };
+        match parse(&heapwarden_fuzz::mutate(random, SAMPLE.as_bytes(), &TOKENS)) {
+            Ok(suppressions) => suppressions.apply(&mut report),
+            Err(error) => {
+                assert!(!error.contains(char::is_control), "{error:?}");
+                refused += 1;
+            }
+        }
+        let suppressed: u64 = report.suppressed.iter().map(|rule| rule.findings).sum();
+        assert_eq!(report.findings.len() + suppressed as usize, findings.len());
+        hidden += suppressed;
+    });
+    assert!(refused > 500 && hidden > 500, "{refused} files were refused, and {hidden} findings hidden");
+}

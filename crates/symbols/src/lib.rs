@@ -8,6 +8,7 @@ mod debug_file;
 mod demangle;
 mod dwarf;
 mod elf;
+mod frames;
 mod module;
 mod program;
 mod table;

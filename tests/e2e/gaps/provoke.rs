@@ -96,10 +96,7 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
 
         Gap::GuardAllSampled => script("watch run --guard all --guard-budget 1M $P keeps_blocks 1000"),
         Gap::GuardsRanOut => script("watch run --guard-rate 10 --guard-budget 1M $P keeps_blocks 10000"),
-        Gap::AsynchronousIo => checked("watch check $P sets_up_io_uring 0").filter(|outcome| {
-            let refused = outcome.status.code() == Some(77);
-            refused.then(|| skip("io_uring is not available")).is_none()
-        }),
+        Gap::AsynchronousIo => checked("watch check $P sets_up_io_uring 0").filter(|outcome| !outcome.could_not_run()),
         Gap::StackInHeap => {
             let program = Program::build_with("cases/translated.cpp", "-O2");
             checked(&format!("watch check {:?} a_thread_on_a_stack_from_the_heap 24", program.path))

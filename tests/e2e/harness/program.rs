@@ -32,7 +32,7 @@ impl Program {
         let (source, headers) = (source_path(name), source_path("cases"));
         let text = fs::read_to_string(&source).unwrap();
         let mut hasher = DefaultHasher::new();
-        let included = ["cases/case.h", "cases/old_glibc.h", "../include/heapwarden.h"]
+        let included = ["cases/case.h", "cases/lacks.h", "cases/old_glibc.h", "../include/heapwarden.h"]
             .map(|name| fs::read(source_path(name)).unwrap());
         (&source, &text, flags, included).hash(&mut hasher);
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{:016x}", hasher.finish()));

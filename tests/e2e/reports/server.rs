@@ -52,6 +52,6 @@ pub fn ipv6_loopback() -> &'static str {
     if TcpListener::bind("[::1]:0").is_ok() {
         return "::1";
     }
-    crate::harness::skip("there is no IPv6 loopback address, so IPv4 stands in");
+    crate::harness::machine_lacks("IPv6");
     "127.0.0.1"
 }

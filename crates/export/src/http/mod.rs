@@ -17,8 +17,9 @@ pub(crate) use url::Url;
 
 const MAX_REDIRECTS: u32 = 10;
 
+/// An address, and how to talk to it.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Request {
+pub struct Endpoint {
     pub url: String,
     pub headers: Vec<(String, String)>,
     /// For the whole exchange.
@@ -28,7 +29,7 @@ pub struct Request {
     pub certificates: Certificates,
 }
 
-impl Request {
+impl Endpoint {
     /// Returns the status. Redirects are not followed, since the headers may hold credentials.
     pub fn post(&self, body: &[u8]) -> io::Result<u16> {
         let url = Url::parse(&self.url).map_err(io::Error::other)?;

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 
-use crate::http::{Certificates, Request, Url};
+use crate::http::{Certificates, Endpoint, Url};
 
 const DEFAULT_ENDPOINT: &str = "http://localhost:4318";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
-    pub request: Request,
+    pub endpoint: Endpoint,
     pub gzip: bool,
     /// Attributes of the resource; a later one overrides an earlier one.
     pub resource: Vec<(String, String)>,
@@ -57,11 +57,11 @@ impl Config {
             client: file("CLIENT_CERTIFICATE"),
             client_key: file("CLIENT_KEY"),
         };
-        let request = Request { url, headers, timeout: Some(timeout), stall_timeout: None, certificates };
+        let endpoint = Endpoint { url, headers, timeout: Some(timeout), stall_timeout: None, certificates };
 
         let mut resource = pairs("OTEL_RESOURCE_ATTRIBUTES", get("OTEL_RESOURCE_ATTRIBUTES"))?;
         resource.extend(get("OTEL_SERVICE_NAME").map(|name| ("service.name".to_owned(), name)));
-        Ok(Some(Self { request, gzip, resource }))
+        Ok(Some(Self { endpoint, gzip, resource }))
     }
 }
 

@@ -85,7 +85,7 @@ impl Exporter {
         queue.closing = true;
         shared.changed.notify_all();
         let waited = shared.changed.wait_timeout_while(queue, CLOSING_TIME, |queue| !queue.records.is_empty());
-        let collector = self.config.request.origin();
+        let collector = self.config.endpoint.origin();
         let (queue, _) = waited.unwrap_or_else(PoisonError::into_inner);
         let cause = queue.last_error.as_deref().unwrap_or("it did not answer in time");
         match queue.dropped + queue.records.len() {
@@ -141,7 +141,7 @@ impl Shared {
                 _ => return,
             };
             let request = encode::request(resource, &batch);
-            let answer = config.request.post(&if config.gzip { request.gzip() } else { request.0 });
+            let answer = config.endpoint.post(&if config.gzip { request.gzip() } else { request.0 });
             let may_pass = matches!(answer, Err(_) | Ok(429 | 502..=504));
             let error = match answer {
                 Ok(200..300) => None,

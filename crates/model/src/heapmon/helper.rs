@@ -12,7 +12,7 @@ const FREE_CYCLES_PER_BYTE: f64 = 0.56;
 const UNTUNED_FACTOR: f64 = 8.0;
 
 #[derive(Clone, Copy)]
-pub enum Request {
+pub enum HelperTask {
     Check,
     /// A check that also fetches the filter bits of the whole line.
     Line,
@@ -49,12 +49,12 @@ impl Helper {
         }
     }
 
-    pub fn submit(&mut self, request: Request, processor: &mut Processor) {
+    pub fn submit(&mut self, request: HelperTask, processor: &mut Processor) {
         let tuned_cycles = match request {
-            Request::Check => self.check_cycles,
-            Request::Line => self.line_cycles,
-            Request::Allocate(size) => BLOCK_CYCLES + size as f64 * ALLOCATE_CYCLES_PER_BYTE,
-            Request::Free(size) => BLOCK_CYCLES + size as f64 * FREE_CYCLES_PER_BYTE,
+            HelperTask::Check => self.check_cycles,
+            HelperTask::Line => self.line_cycles,
+            HelperTask::Allocate(size) => BLOCK_CYCLES + size as f64 * ALLOCATE_CYCLES_PER_BYTE,
+            HelperTask::Free(size) => BLOCK_CYCLES + size as f64 * FREE_CYCLES_PER_BYTE,
         };
         let cycles = tuned_cycles * self.slowness;
         let start = self.enqueue(self.idle_from, processor);

@@ -10,7 +10,7 @@ mod state;
 use std::ops::Range;
 
 use filter::{Hierarchy, Level};
-use helper::{Helper, Request};
+use helper::{Helper, HelperTask};
 use state::{HeapState, INITIALIZED, UNALLOCATED, UNINITIALIZED, WORD, word_mask};
 
 use crate::cache::{Cache, units};
@@ -73,7 +73,7 @@ impl HeapMon {
         let level = self.caches.load(line, &mut self.processor);
         if !self.heap.contains(&(line << self.line_shift)) {
             if !self.settings.heap_filter {
-                self.helper.submit(Request::Check, &mut self.processor);
+                self.helper.submit(HelperTask::Check, &mut self.processor);
             }
             return;
         }
@@ -117,7 +117,7 @@ impl HeapMon {
         let whole_line = level == Level::Nowhere && self.settings.line_requests && bits.is_some();
         self.counts.checks += 1;
         self.counts.line_requests += u64::from(whole_line);
-        self.helper.submit(if whole_line { Request::Line } else { Request::Check }, &mut self.processor);
+        self.helper.submit(if whole_line { HelperTask::Line } else { HelperTask::Check }, &mut self.processor);
         let asked = if whole_line { !0 >> (64 - self.settings.line_size / WORD) } else { words };
         if let Some((bits, _)) = bits.filter(|_| asked & state.initialized != 0) {
             bits.promised |= asked & state.initialized;
@@ -144,7 +144,7 @@ impl HeapMon {
         // The paper clears these bits with the reply. Until then a use after free would be filtered out.
         self.caches.clear(bytes);
         self.touch_state(bytes);
-        self.helper.submit(Request::Free(size), &mut self.processor);
+        self.helper.submit(HelperTask::Free(size), &mut self.processor);
         self.helper.reply();
         self.live_blocks -= 1;
         self.live_bytes -= size;
@@ -164,7 +164,7 @@ impl Monitor for HeapMon {
     fn allocate(&mut self, block: &Block, zeroed: bool) {
         self.state.fill(&block.bytes(), if zeroed { INITIALIZED } else { UNINITIALIZED });
         self.touch_state(&block.bytes());
-        self.helper.submit(Request::Allocate(block.size), &mut self.processor);
+        self.helper.submit(HelperTask::Allocate(block.size), &mut self.processor);
         self.live_blocks += 1;
         self.live_bytes += block.size;
     }
@@ -174,7 +174,7 @@ impl Monitor for HeapMon {
         self.state.fill(&(old_end..new_end), UNINITIALIZED);
         self.state.fill(&(new_end..old_end), UNALLOCATED);
         self.caches.clear(&(new_end..old_end));
-        self.helper.submit(Request::Allocate(old.size.abs_diff(new.size)), &mut self.processor);
+        self.helper.submit(HelperTask::Allocate(old.size.abs_diff(new.size)), &mut self.processor);
         self.live_bytes = self.live_bytes - old.size + new.size;
     }
 
@@ -189,7 +189,7 @@ impl Monitor for HeapMon {
         let legal = size == Some(0) || self.state.get(address).allocated & 1 == 1;
         match size {
             Some(size) => self.release(&(address..address + size)),
-            None => self.helper.submit(Request::Free(0), &mut self.processor),
+            None => self.helper.submit(HelperTask::Free(0), &mut self.processor),
         }
         legal
     }

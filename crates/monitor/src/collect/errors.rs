@@ -115,10 +115,18 @@ fn access(error: &wire::Error) -> Option<Access> {
             Some(AccessType::Free)
         }
         (Some(access), _) => Some(if access.write { AccessType::Write } else { AccessType::Read }),
-        (None, _) => None,
+        (None, _) => is_jump(error).then_some(AccessType::Execute),
     };
     let size = error.access.map(|access| access.size).filter(|&size| size > 0);
     (kind.is_some() || offset.is_some()).then(|| Access { kind, size, offset, ..Access::default() })
+}
+
+/// Whether the address that faulted is that of the instruction itself.
+fn is_jump(error: &wire::Error) -> bool {
+    let has_address = error.detector == Detector::Signal && error.kind != ErrorKind::Crash;
+    has_address
+        && error.place != Place::NoAddress
+        && error.at.first().is_some_and(|&at| wire::Frame(at).address() == error.address)
 }
 
 fn describe_block(block: wire::Block, kind: ErrorKind) -> Block {

@@ -29,7 +29,7 @@ pub use image::{Ended, Image};
 use inbox::Inbox;
 use results::Results;
 use stacks::Names;
-pub use stacks::{frames, hash};
+pub use stacks::hash;
 
 use crate::{GuardSites, Hook, procfs, shared};
 

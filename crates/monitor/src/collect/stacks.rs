@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use heapwarden_protocol::{self as wire, MAX_FRAMES};
 use heapwarden_report::Frame;
-use heapwarden_symbols::{Global, Location, ModuleId, Symbolizer, hex};
+use heapwarden_symbols::{Global, ModuleId, Symbolizer};
 
 use crate::launch::LIBRARY_PREFIX;
 
@@ -91,7 +91,7 @@ impl Names {
             match modules.resolve(frame) {
                 Some((module, _)) if is_ours(&module.id) => {}
                 Some((module, offset)) => {
-                    let look_up = || frames(&mut self.symbolizer, &module.id, modules.pid, offset);
+                    let look_up = || self.symbolizer.frames(&module.id, modules.pid, offset);
                     named.extend_from_slice(self.cache.entry((module.identity, offset)).or_insert_with(look_up));
                 }
                 None => named.push(Frame { offset: Some(wire::Frame(frame).address()), ..Frame::default() }),
@@ -117,25 +117,4 @@ impl Names {
 
 fn is_ours(module: &ModuleId) -> bool {
     module.path.file_name().is_some_and(|name| name.as_bytes().starts_with(LIBRARY_PREFIX.as_bytes()))
-}
-
-/// The frames at one instruction, innermost first. There is always one, if only with a module and an offset.
-pub fn frames(symbolizer: &mut Symbolizer, module: &ModuleId, pid: Option<u32>, offset: u64) -> Vec<Frame> {
-    let mut locations = symbolizer.locate(module, pid, offset);
-    if locations.is_empty() {
-        locations.push(Location::default());
-    }
-    let frame = |Location { function, symbol, file, line, column, inlined }| Frame {
-        function,
-        symbol,
-        file,
-        line,
-        column,
-        inlined,
-        module: Some(module.path.to_string_lossy().into_owned()),
-        offset: Some(offset),
-        build_id: (!module.build_id.is_empty()).then(|| hex(&module.build_id)),
-        ..Frame::default()
-    };
-    locations.into_iter().map(frame).collect()
 }

@@ -3,6 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use heapwarden_fuzz::{fuzz, word};
 use heapwarden_protocol::{
     Access, Amount, Block, Detector, Error, ErrorKind, Family, Frame, Note, Pattern, Place, ScanOutcome, Slot,
     StaleGroup, Step,
@@ -60,7 +61,10 @@ fn exec(sequence: u64) -> Message<'static> {
 }
 
 fn session() -> (Segment<'static>, Collector<'static>) {
-    let whole = Shared::create().unwrap().segment;
+    session_in(Shared::create().unwrap().segment)
+}
+
+fn session_in(whole: Segment<'static>) -> (Segment<'static>, Collector<'static>) {
     let segment = Segment { slots: &whole.slots[..4], ..whole };
     (segment, Collector::new(segment, Vec::new(), GuardSites::default()))
 }
@@ -185,16 +189,14 @@ fn any_bytes_in_the_segment_are_survived() {
         Message::ScanProgress { done: 1, total: 2 },
         Message::Statistic { name: b"n", value: 1 },
     ];
-    let mut random = fastrand::Rng::with_seed(1);
-    let word = |random: &mut fastrand::Rng| {
-        [0, u64::MAX, 1 << 63, u32::MAX.into(), random.u64(..20), random.u64(..)][random.usize(..6)]
-    };
     let (mut findings, mut losses) = (0, 0);
-    for _ in 0..200 {
-        let (segment, mut collector) = session();
+    let whole = Shared::create().unwrap().segment;
+    fuzz(200, |random| {
+        let (segment, mut collector) = session_in(whole);
         // SAFETY: the range is the header and the four slots, all of which are atomics.
         let words: &[AtomicU64] =
             unsafe { std::slice::from_raw_parts(std::ptr::from_ref(segment.header).cast(), Segment::bytes(4) / 8) };
+        words.iter().for_each(|place| place.store(0, Relaxed));
         for _ in 0..50 {
             let slot = segment.claim(PID).unwrap_or(&segment.slots[random.usize(..4)]);
             let role = [Role::Exec, Role::Fork, Role::Snapshot { of: PID, pause_micros: 1 }][random.usize(..3)];
@@ -203,15 +205,12 @@ fn any_bytes_in_the_segment_are_survived() {
                     if index == 0 { started(random.u64(..9), role) } else { samples[random.usize(..samples.len())] };
                 let mut record = message.encode(&mut [0; MAX_MESSAGE_WORDS]).unwrap().to_vec();
                 for _ in 0..random.usize(..3) {
-                    *random.choice(&mut record).unwrap() = word(&mut random);
+                    *random.choice(&mut record).unwrap() = word(random);
                 }
                 slot.ring.push(&record);
             }
             let (start, length) = (random.usize(..words.len()), [1, 100, words.len()][random.usize(..3)]);
-            words[start..]
-                .iter()
-                .take(length * random.usize(..2))
-                .for_each(|place| place.store(word(&mut random), Relaxed));
+            words[start..].iter().take(length * random.usize(..2)).for_each(|place| place.store(word(random), Relaxed));
             collector.pump([Census::Skip, Census::Take, Census::NoneAttached][random.usize(..3)], &mut []);
         }
         let mut report = final_report(&mut collector);
@@ -219,7 +218,7 @@ fn any_bytes_in_the_segment_are_survived() {
         assert!(!Renderer::plain().report(&report).contains('\x1b'));
         assert_eq!(Report::from_json(report.to_json().as_bytes()).unwrap().findings.len(), report.findings.len());
         (findings, losses) = (findings + report.findings.len(), losses + report.losses.len());
-    }
+    });
     assert!(
         findings > 1000 && losses >= 200,
         "sense and nonsense both got through: {findings} findings, {losses} losses"

@@ -1,12 +1,12 @@
 //! Starts the program as the shell would have, and stands in for it towards whoever started us.
 
 mod detach;
+mod group_signals;
 mod inherited;
 mod library;
 mod program;
 mod signals;
 mod supervisor;
-mod witness;
 
 pub use detach::{Side, detach};
 pub use inherited::release_descriptors;

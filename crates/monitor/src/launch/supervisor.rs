@@ -12,8 +12,8 @@ use rustix::fs::{Mode, OFlags};
 use rustix::process::{self, Pid, Signal, WaitOptions};
 
 use super::Status;
+use super::group_signals::GroupSignalDetector;
 use super::signals::{self, SignalSet};
-use super::witness::Witness;
 
 const SIGNALS_AT_ONCE: usize = 64;
 const STOPPED_POLL: Duration = Duration::from_millis(50);
@@ -30,7 +30,9 @@ impl Supervisor {
         let result = Arc::clone(&status);
         let program = Pid::from_raw(program as i32).expect("fork returns a positive pid");
         let thread = thread::Builder::new().stack_size(256 << 10).spawn(move || {
-            let status = *result.get_or_init(|| Relay { program, pauses, witness: Witness::new(), waker: None }.run());
+            let status = *result.get_or_init(|| {
+                Relay { program, pauses, group_signals: GroupSignalDetector::new(), waker: None }.run()
+            });
             on_end();
             status
         })?;
@@ -49,14 +51,14 @@ impl Supervisor {
 struct Relay {
     program: Pid,
     pauses: bool,
-    witness: Witness,
+    group_signals: GroupSignalDetector,
     waker: Option<Pid>,
 }
 
 impl Relay {
     fn run(mut self) -> Status {
         loop {
-            let first = SignalSet::all().take(self.witness.time_until_upkeep());
+            let first = SignalSet::all().take(self.group_signals.time_until_upkeep());
             // A SIGCONT that is waiting must reach the program before we look whether it has stopped.
             let waiting = std::iter::from_fn(|| SignalSet::all().take(Some(Duration::ZERO))).take(SIGNALS_AT_ONCE);
             for signal in
@@ -67,7 +69,7 @@ impl Relay {
             if let Some(status) = self.reap() {
                 return status;
             }
-            self.witness.keep_up();
+            self.group_signals.keep_up();
         }
     }
 
@@ -111,12 +113,12 @@ impl Relay {
     }
 
     fn went_to_group(&mut self, signal: &siginfo_t) -> bool {
-        let witnessed = self.witness.saw(signal.si_signo);
+        let seen_in_group = self.group_signals.saw(signal.si_signo);
         match (signal.si_code, signal.si_signo) {
             (libc::SI_KERNEL, SIGINT | SIGQUIT | SIGTSTP | SIGTTIN | SIGTTOU | SIGWINCH) => true,
             // A terminal that hangs up tells only the leader of its session.
             (libc::SI_KERNEL, SIGHUP | SIGCONT) => process::getsid(None) != Ok(process::getpid()),
-            (libc::SI_USER, _) => witnessed,
+            (libc::SI_USER, _) => seen_in_group,
             _ => false,
         }
     }

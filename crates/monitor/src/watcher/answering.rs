@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use super::{Watcher, is_due};
 use crate::query::Listener;
-use crate::snapshots::{Archive, Asker, Request};
+use crate::snapshots::{Archive, Asker, PendingSnapshot};
 use crate::{Hook, Periodic};
 
-const MAX_REQUESTS: usize = 16;
+const MAX_PENDING: usize = 16;
 /// Scans for a hook take one part in this many of the time, unless that leaves its figures too old.
 const HOOK_DUTY: u32 = 100;
 const LONGEST_HOOK_REST: Duration = Duration::from_secs(60);
@@ -19,16 +19,16 @@ struct Timer {
     next: Instant,
 }
 
-pub struct Desk {
+pub struct SnapshotScheduler {
     listener: Option<Listener>,
     /// The pid that the user knows the session by, even after the monitor has gone to the background.
     front: u32,
     archive: Option<Archive>,
     timers: Vec<Timer>,
-    requests: Vec<Request>,
+    pending: Vec<PendingSnapshot>,
 }
 
-impl Desk {
+impl SnapshotScheduler {
     pub fn new(shm_id: i32, periodic: Option<Periodic>, hooks: &[Box<dyn Hook>]) -> Self {
         let of_hooks =
             hooks.iter().enumerate().filter_map(|(index, hook)| Some((Some(index), hook.wants_snapshots()?)));
@@ -38,64 +38,68 @@ impl Desk {
             front: std::process::id(),
             timers: intervals.map(|(hook, every)| Timer { hook, every, next: Instant::now() + every }).collect(),
             archive: periodic.map(Archive::new),
-            requests: Vec::new(),
+            pending: Vec::new(),
         }
     }
 }
 
 impl Watcher {
-    pub(super) fn attend_desk(&mut self) {
-        let desk = &mut self.desk;
-        desk.requests.retain_mut(Request::tell_progress);
-        let waiting = std::iter::from_fn(|| desk.listener.as_ref()?.accept());
-        for client in waiting.take(MAX_REQUESTS).flatten() {
-            let only = Some(client.pid).filter(|pid| ![desk.front, std::process::id()].contains(pid));
-            if desk.requests.len() >= MAX_REQUESTS {
+    pub(super) fn start_snapshots(&mut self) {
+        let scheduler = &mut self.scheduler;
+        scheduler.pending.retain_mut(PendingSnapshot::tell_progress);
+        let waiting = std::iter::from_fn(|| scheduler.listener.as_ref()?.accept());
+        for client in waiting.take(MAX_PENDING).flatten() {
+            let only = Some(client.pid).filter(|pid| ![scheduler.front, std::process::id()].contains(pid));
+            if scheduler.pending.len() >= MAX_PENDING {
                 client.refuse("too many scans are under way; try again");
             } else if only.is_some() && self.collector.running().all(|image| image.pid != only) {
                 client.refuse("it is not watched, although its parent is");
             } else {
-                desk.requests.push(Request::new(Asker::Client(client), only, &self.collector));
+                scheduler.pending.push(PendingSnapshot::new(Asker::Client(client), only, &self.collector));
             }
         }
-        for timer in &mut desk.timers {
-            let under_way = desk.requests.iter().any(|request| match request.asker {
+        for timer in &mut scheduler.timers {
+            let under_way = scheduler.pending.iter().any(|snapshot| match snapshot.asker {
                 Asker::Hook(index) => timer.hook == Some(index),
                 Asker::Archive => timer.hook.is_none(),
                 Asker::Client(_) => false,
             });
             if !under_way && is_due(&mut timer.next, timer.every) {
-                desk.requests.push(Request::new(timer.hook.map_or(Asker::Archive, Asker::Hook), None, &self.collector));
+                scheduler.pending.push(PendingSnapshot::new(
+                    timer.hook.map_or(Asker::Archive, Asker::Hook),
+                    None,
+                    &self.collector,
+                ));
             }
         }
     }
 
-    pub(super) fn advance_requests(&mut self) {
-        let complete: Vec<Request> =
-            self.desk.requests.extract_if(.., |request| request.advance(&mut self.collector)).collect();
-        for request in complete {
+    pub(super) fn advance_snapshots(&mut self) {
+        let complete: Vec<PendingSnapshot> =
+            self.scheduler.pending.extract_if(.., |snapshot| snapshot.advance(&mut self.collector)).collect();
+        for snapshot in complete {
             let mut report = self.blank(true);
             let any_running = self.collector.fill_snapshot(
                 &mut report,
-                &request.pids,
-                request.only,
-                request.asked,
+                &snapshot.pids,
+                snapshot.only,
+                snapshot.asked,
                 self.stale_after_millis,
             );
             let report = self.finish(report);
-            match request.asker {
+            match snapshot.asker {
                 Asker::Client(client) if !any_running => client.refuse("no watched process is running"),
                 Asker::Client(client) => client.answer(&report),
                 Asker::Hook(index) => {
                     self.hooks[index].snapshot(&report);
-                    let rest = (request.asked.elapsed() * HOOK_DUTY).min(LONGEST_HOOK_REST);
-                    let timer = self.desk.timers.iter_mut().find(|timer| timer.hook == Some(index));
+                    let rest = (snapshot.asked.elapsed() * HOOK_DUTY).min(LONGEST_HOOK_REST);
+                    let timer = self.scheduler.timers.iter_mut().find(|timer| timer.hook == Some(index));
                     timer.into_iter().for_each(|timer| timer.next = Instant::now() + timer.every.max(rest));
                 }
                 Asker::Archive => {
                     let pid = self.collector.earliest.as_ref().map(|&(pid, _)| pid).filter(|_| any_running);
                     if let Some(Err(error)) =
-                        self.desk.archive.as_mut().zip(pid).map(|(archive, pid)| archive.save(&report, pid))
+                        self.scheduler.archive.as_mut().zip(pid).map(|(archive, pid)| archive.save(&report, pid))
                     {
                         self.collector.note(format!("some snapshots were not saved: {error}"));
                     }

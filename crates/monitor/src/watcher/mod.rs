@@ -7,7 +7,7 @@ mod printing;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use answering::Desk;
+use answering::SnapshotScheduler;
 use heapwarden_report::{Report, host_name};
 use printing::Printer;
 
@@ -35,7 +35,7 @@ pub struct Watcher {
     pub file: Option<ReportFile>,
     pub printer: Printer,
     hooks: Vec<Box<dyn Hook>>,
-    desk: Desk,
+    scheduler: SnapshotScheduler,
     /// What every report of this session starts from.
     blank: Report,
     stale_after_millis: u64,
@@ -57,7 +57,7 @@ impl Watcher {
             collector: Collector::new(shared.segment, settings.debug_dirs, settings.guard_sites),
             file,
             printer: Printer::new(settings.quiet),
-            desk: Desk::new(shared.id.shm_id, settings.periodic, &settings.hooks),
+            scheduler: SnapshotScheduler::new(shared.id.shm_id, settings.periodic, &settings.hooks),
             hooks: settings.hooks,
             blank: Report {
                 version: Some(env!("CARGO_PKG_VERSION").into()),
@@ -88,10 +88,10 @@ impl Watcher {
         let census = if is_due(&mut self.next_census, CENSUS_INTERVAL) { Census::Take } else { Census::Skip };
         let heard = self.read(census);
         if is_due(&mut self.next_tick, TICK) {
-            self.attend_desk();
+            self.start_snapshots();
             self.printer.print_waste(&self.collector, &mut self.hooks);
         }
-        self.advance_requests();
+        self.advance_snapshots();
         if self.file.is_some() || !self.blank.command.is_empty() {
             self.release_main_processes();
         }

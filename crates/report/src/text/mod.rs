@@ -4,10 +4,10 @@ mod finding;
 mod summary;
 mod table;
 
-use std::borrow::Cow;
 use std::io::{self, IsTerminal};
 
 use crate::Report;
+pub use crate::escape::escape;
 use crate::source::Sources;
 
 #[derive(Clone, Copy)]
@@ -69,21 +69,4 @@ impl Renderer {
 fn colour_allowed() -> bool {
     std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
         && std::env::var_os("TERM").is_none_or(|terminal| terminal != "dumb")
-}
-
-/// Makes visible the characters that would move the cursor, start a line or reorder the text.
-pub fn escape(text: &str) -> Cow<'_, str> {
-    let is_active = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    if !text.contains(is_active) {
-        return Cow::Borrowed(text);
-    }
-    let mut escaped = String::new();
-    for character in text.chars() {
-        if is_active(character) {
-            escaped.extend(character.escape_default());
-        } else {
-            escaped.push(character);
-        }
-    }
-    Cow::Owned(escaped)
 }

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use heapwarden_model::{Design, Run, Statistic, Unit, table};
 use heapwarden_report::Report;
 use heapwarden_report::text::escape;
 use serde_json::{Map, Value, json};
+
+use crate::{Design, Run, Statistic, Unit, table};
 
 pub struct Modelled {
     pub pid: u32,

@@ -8,24 +8,24 @@ use std::time::{Duration, Instant};
 
 use crate::procfs;
 
-/// The shortest programs never pay for a witness.
+/// The shortest programs never pay for a member.
 const FIRST_DELAY: Duration = Duration::from_millis(5);
-/// A service manager signals processes one by one. What reaches the witness after us is discarded this much later.
+/// A service manager signals processes one by one. What reaches the member after us is discarded this much later.
 const SETTLING_TIME: Duration = Duration::from_millis(20);
 
-pub struct Witness {
+pub struct GroupSignalDetector {
     member: Option<Member>,
     /// What was pending in members since replaced, and has not been asked about.
     seen: u64,
     upkeep: Option<Instant>,
 }
 
-impl Witness {
+impl GroupSignalDetector {
     pub fn new() -> Self {
         Self { member: None, seen: 0, upkeep: Some(Instant::now() + FIRST_DELAY) }
     }
 
-    /// Whether the signal that we have just taken reached the witness too. Each is answered for once.
+    /// Whether the signal that we have just taken reached the member too. Each is answered for once.
     pub fn saw(&mut self, signal: i32) -> bool {
         self.collect();
         self.upkeep.get_or_insert(Instant::now() + SETTLING_TIME);

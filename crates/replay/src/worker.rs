@@ -6,19 +6,14 @@ use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use heapwarden_model::{Configuration, Window};
 use heapwarden_trace::{CHANNELS, Trace};
 
-use super::process::{Finished, Inheritance, Process};
-use super::progress::Progress;
-use super::segment;
+use crate::Job;
+use crate::process::{Finished, Inheritance, Process};
+use crate::progress::Progress;
+use crate::segment;
 
 const IDLE_WAIT: Duration = Duration::from_millis(100);
-
-pub struct Job {
-    pub configurations: Vec<Configuration>,
-    pub window: Window,
-}
 
 pub struct Worker {
     trace: &'static Trace,

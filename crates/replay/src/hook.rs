@@ -3,15 +3,15 @@
 use std::io::Write;
 use std::sync::atomic::Ordering::Relaxed;
 
+use heapwarden_model::stored::{self, Modelled};
 use heapwarden_model::{AccessKind, Bug, BugKind, Site};
 use heapwarden_monitor::{Ended, Hook};
 use heapwarden_protocol::{self as wire, Detector, ErrorKind, Place};
 use heapwarden_report::{Gap, GapRecord, Report};
 use heapwarden_trace::{CHANNELS, Trace};
 
-use super::process::{Finished, Sites};
-use super::statistics::{self, Modelled};
-use super::worker::{Server, Worker};
+use crate::process::{Finished, Sites};
+use crate::worker::{Server, Worker};
 
 /// Statistics are kept for the processes with the most accesses.
 const MOST_PROCESSES: usize = 16;
@@ -76,7 +76,7 @@ impl Hook for ModelHook {
     }
 
     fn finish(&mut self, report: &mut Report) {
-        report.model = Some(statistics::to_json(self.modelled, &self.busiest));
+        report.model = Some(stored::to_json(self.modelled, &self.busiest));
         let crowded = self.trace.turned_away.load(Relaxed) > 0;
         let reason = if crowded { format!(" (at most {CHANNELS} are at one time)") } else { String::new() };
         let unfinished = self.trace.channels_in_use() as u64;
@@ -95,7 +95,7 @@ impl Hook for ModelHook {
     }
 
     fn conclude(&mut self, report: &Report) {
-        if let Some(table) = statistics::describe(report).filter(|_| !self.quiet) {
+        if let Some(table) = stored::describe(report).filter(|_| !self.quiet) {
             let _ = std::io::stderr().write_all(table.as_bytes());
         }
     }

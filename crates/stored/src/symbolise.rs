@@ -3,13 +3,12 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use heapwarden_monitor::{Error, Result, frames};
 use heapwarden_report::{Frame, Report, RootKind, RootStep};
 use heapwarden_symbols::{ModuleId, Symbolizer, unhex};
 
-use super::debug_files::DebugFiles;
-use super::debuginfod::Debuginfod;
-use super::tell;
+use crate::debug_files::DebugFiles;
+use crate::debuginfod::Debuginfod;
+use crate::{Result, Warn};
 
 pub struct Symboliser {
     symbolizer: Symbolizer,
@@ -18,23 +17,25 @@ pub struct Symboliser {
     /// Where to read about each build id.
     modules: HashMap<String, ModuleId>,
     named: HashMap<(String, u64), Vec<Frame>>,
+    warn: Warn,
 }
 
 impl Symboliser {
     /// `None` when there is nowhere to look.
-    pub fn new(directories: &[PathBuf], servers: &[String]) -> Result<Option<Self>> {
+    pub fn new(directories: &[PathBuf], servers: &[String], warn: Warn) -> Result<Option<Self>> {
         let directories: Vec<PathBuf> =
             directories.iter().filter(|path| !path.as_os_str().is_empty()).cloned().collect();
         if let Some(missing) = directories.iter().find(|directory| !directory.is_dir()) {
-            return Err(Error::new(format!("--debug-dir {} is not a directory", missing.display())));
+            return Err(format!("--debug-dir {} is not a directory", missing.display()));
         }
-        let debuginfod = Debuginfod::new(servers);
+        let debuginfod = Debuginfod::new(servers, warn);
         Ok((!directories.is_empty() || debuginfod.has_servers()).then(|| Self {
             symbolizer: Symbolizer::new(directories.clone()),
             debug_files: DebugFiles::new(directories),
             debuginfod,
             modules: HashMap::new(),
             named: HashMap::new(),
+            warn,
         }))
     }
 
@@ -67,7 +68,7 @@ impl Symboliser {
         let key = (frame.build_id.clone()?, frame.offset?);
         if !self.named.contains_key(&key) {
             let module = self.module(frame, key.1)?;
-            self.named.insert(key.clone(), frames(&mut self.symbolizer, &module, None, key.1));
+            self.named.insert(key.clone(), self.symbolizer.frames(&module, None, key.1));
         }
         let found = Some(&self.named[&key]).filter(|found| found.iter().any(|named| named.function.is_some()))?;
         let in_place =
@@ -89,7 +90,7 @@ impl Symboliser {
                 Some(path) => module.path = path,
                 None if frame.function.is_none() && !frame.is_runtime() => {
                     let name = frame.module_name().unwrap_or("a module");
-                    tell("warning", &format!("found no debug information for {name}, whose build id is {hex}"));
+                    (self.warn)(&format!("found no debug information for {name}, whose build id is {hex}"));
                 }
                 None => {}
             }

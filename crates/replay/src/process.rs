@@ -7,8 +7,7 @@ use heapwarden_model::{Access, AccessKind, Block, Event, Outcome, Session, Site}
 use heapwarden_protocol::MAX_FRAMES;
 use heapwarden_trace::{CAPACITY, Channel, Kind, Reader, Record};
 
-use super::segment;
-use super::worker::Job;
+use crate::{Job, segment};
 
 /// Records read before the writers get their room back.
 const BATCH: u64 = CAPACITY / 4;
