@@ -1,79 +1,85 @@
 //! Checking whole ranges, for string functions, system calls and the instructions that go to the host.
 
-use crate::report::{self, Blame};
+use crate::blame::Blame;
+use crate::checker::Checker;
 use crate::shadow::{NO_ACCESS, Shadow, UNINITIALISED, WATCHED};
-use crate::{inject, origins, settings, stale};
 
-/// Reports bytes without access, and returns what the range holds.
-#[inline(always)]
-fn touch(shadow: Shadow, address: u64, length: u64, write: bool, blame: &Blame) -> u8 {
-    let summary = shadow.summary();
-    if summary & (NO_ACCESS | WATCHED) == 0 { summary } else { touch_unusual(shadow, address, length, write, blame) }
-}
-
-#[cold]
-fn touch_unusual(shadow: Shadow, address: u64, length: u64, write: bool, blame: &Blame) -> u8 {
-    stale::used(address, blame);
-    if let Some(offset) = shadow.first_forbidden() {
-        report::bad_access(address + offset, length, write, blame);
-        return NO_ACCESS;
-    }
-    shadow.summary()
-}
-
-/// The bytes must be there, but may hold anything.
-#[inline(always)]
-pub fn reach(address: u64, length: u64, write: bool, blame: &Blame) {
-    if let Some(shadow) = Shadow::of(address, length) {
-        touch(shadow, address, length, write, blame);
-    }
-}
-
-/// The bytes decide something.
-#[inline(always)]
-pub fn read(address: u64, length: u64, blame: &Blame) {
-    if let Some(shadow) = Shadow::of(address, length)
-        && touch(shadow, address, length, false, blame) & UNINITIALISED != 0
-        && let Some(offset) = shadow.first_uninitialised()
-    {
-        report::uninitialised(address + offset, blame);
-    }
-}
-
-#[inline(always)]
-pub fn write(address: u64, length: u64, blame: &Blame) {
-    if let Some(shadow) = Shadow::of(address, length) {
-        shadow.prepare_to_define();
-        match touch(shadow, address, length, true, blame) {
-            0 => {}
-            UNINITIALISED => shadow.fill(0),
-            _ => shadow.define(),
+impl Checker {
+    /// Reports bytes without access, and returns what the range holds.
+    #[inline(always)]
+    fn touch(&self, shadow: Shadow, address: u64, length: u64, write: bool, blame: &Blame) -> u8 {
+        let summary = shadow.summary();
+        if summary & (NO_ACCESS | WATCHED) == 0 {
+            summary
+        } else {
+            self.touch_unusual(shadow, address, length, write, blame)
         }
     }
-}
 
-/// The state of each byte goes along with it.
-#[inline(always)]
-pub fn copy(to: u64, from: u64, length: u64, blame: &Blame) {
-    match Shadow::of(from, length) {
-        Some(source) if touch(source, from, length, false, blame) == UNINITIALISED => {
-            copy_fresh(to, from, length, blame)
+    #[cold]
+    fn touch_unusual(&self, shadow: Shadow, address: u64, length: u64, write: bool, blame: &Blame) -> u8 {
+        self.staleness.used(&self.shadow, address, blame);
+        if let Some(offset) = shadow.first_forbidden() {
+            self.report_bad_access(address + offset, length, write, blame);
+            return NO_ACCESS;
         }
-        _ => write(to, length, blame),
+        shadow.summary()
     }
-}
 
-#[inline(never)]
-fn copy_fresh(to: u64, from: u64, length: u64, blame: &Blame) {
-    inject::loaded_fresh(from);
-    if settings::reports_loads() {
-        read(from, length, blame);
+    /// The bytes must be there, but may hold anything.
+    #[inline(always)]
+    pub fn reach(&self, address: u64, length: u64, write: bool, blame: &Blame) {
+        if let Some(shadow) = self.shadow.of(address, length) {
+            self.touch(shadow, address, length, write, blame);
+        }
     }
-    let Some((target, source)) = Shadow::of(to, length).zip(Shadow::of(from, length)) else { return };
-    if touch(target, to, length, true, blame) & !UNINITIALISED == 0 && settings::copies_carry_taint() {
-        target.copy_from(source);
-        origins::copied(to, from, length);
-    } else {
-        target.define();
+
+    /// The bytes decide something.
+    #[inline(always)]
+    pub fn read(&self, address: u64, length: u64, blame: &Blame) {
+        if let Some(shadow) = self.shadow.of(address, length)
+            && self.touch(shadow, address, length, false, blame) & UNINITIALISED != 0
+            && let Some(offset) = shadow.first_uninitialised()
+        {
+            self.report_uninitialised(address + offset, blame);
+        }
+    }
+
+    #[inline(always)]
+    pub fn write(&self, address: u64, length: u64, blame: &Blame) {
+        if let Some(shadow) = self.shadow.of(address, length) {
+            self.shadow.large.prepare_to_define(shadow);
+            match self.touch(shadow, address, length, true, blame) {
+                0 => {}
+                UNINITIALISED => shadow.fill(0),
+                _ => shadow.define(),
+            }
+        }
+    }
+
+    /// The state of each byte goes along with it.
+    #[inline(always)]
+    pub fn copy(&self, to: u64, from: u64, length: u64, blame: &Blame) {
+        match self.shadow.of(from, length) {
+            Some(source) if self.touch(source, from, length, false, blame) == UNINITIALISED => {
+                self.copy_fresh(to, from, length, blame)
+            }
+            _ => self.write(to, length, blame),
+        }
+    }
+
+    #[inline(never)]
+    fn copy_fresh(&self, to: u64, from: u64, length: u64, blame: &Blame) {
+        self.injector.loaded_fresh(from);
+        if self.settings.reports_loads() {
+            self.read(from, length, blame);
+        }
+        let Some((target, source)) = self.shadow.of(to, length).zip(self.shadow.of(from, length)) else { return };
+        if self.touch(target, to, length, true, blame) & !UNINITIALISED == 0 && self.settings.copies_carry_taint() {
+            target.copy_from(source);
+            self.origins.copied(&self.shadow, to, from, length);
+        } else {
+            target.define();
+        }
     }
 }

@@ -6,7 +6,8 @@
 use heapwarden_translator::asm::{Condition, Forward, GS, Mem, RAX, RCX};
 use heapwarden_translator::{Context, Emitter, Exit, tool_word_operand};
 
-use crate::shadow::{self, UNINITIALISED, WIDE_BITS, WINDOW};
+use crate::layout::{WIDE_BITS, WINDOW};
+use crate::shadow::UNINITIALISED;
 
 const SAVED_RCX: usize = 0;
 const SAVED_RAX: usize = 1;
@@ -22,6 +23,7 @@ pub struct Site {
     pub mem: Mem,
     pub size: u32,
     pub flags_live: bool,
+    pub wide: bool,
 }
 
 /// Offsets and sizes of pieces that cover `size` bytes. The last may overlap the one before.
@@ -40,8 +42,8 @@ fn narrow_shadow(mem: Mem) -> Mem {
 }
 
 /// Turns the address in `rcx` into its shadow's operand, leaving the flags alone.
-fn shadow_of_rcx(out: &mut Emitter) -> Mem {
-    if !shadow::is_wide() {
+fn shadow_of_rcx(out: &mut Emitter, wide: bool) -> Mem {
+    if !wide {
         return narrow_shadow(Mem::at(RCX, 0));
     }
     let mask = out.literal((1 << WIDE_BITS) - 1);
@@ -55,15 +57,15 @@ impl Site {
     pub fn check(self, out: &mut Emitter, exit: &Exit) {
         for (offset, size) in pieces(self.size, 8) {
             let mem = self.mem.plus(offset);
-            if !self.flags_live && !shadow::is_wide() {
+            if !self.flags_live && !self.wide {
                 out.compare_immediate(size, narrow_shadow(mem), 0);
                 out.jump_to_exit(Some(Condition::NOT_EQUAL), exit);
                 continue;
             }
             out.store(tool_word_operand(SAVED_RCX), RCX);
-            let shadow = if shadow::is_wide() {
+            let shadow = if self.wide {
                 out.lea(RCX, mem);
-                shadow_of_rcx(out)
+                shadow_of_rcx(out, self.wide)
             } else {
                 narrow_shadow(mem)
             };
@@ -85,10 +87,10 @@ impl Site {
             out.save_flags();
         }
         out.store(tool_word_operand(ADDRESS), RCX);
-        let (size, skipped) = if shadow::is_wide() { (2, WIDE_BITS / 8) } else { (4, 4) };
+        let (size, skipped) = if self.wide { (2, WIDE_BITS / 8) } else { (4, 4) };
         out.compare_immediate(size, tool_word_operand(ADDRESS).plus(skipped as i32), (WINDOW >> (8 * skipped)) as u32);
         let foreign = out.jump_forward(Some(Condition::NOT_EQUAL));
-        (shadow_of_rcx(out), foreign)
+        (shadow_of_rcx(out, self.wide), foreign)
     }
 
     fn leave(self, out: &mut Emitter) {
@@ -154,7 +156,7 @@ impl Site {
     /// A stub for first stores to fresh memory. Returns its address; other cases go to `next`.
     pub fn initialising_stub(self, out: &mut Emitter, next: &Exit) -> u64 {
         let start;
-        if self.flags_live || shadow::is_wide() {
+        if self.flags_live || self.wide {
             let way_out = self.way_out(out, next);
             start = out.here();
             self.store(out, way_out, 0);

@@ -8,11 +8,12 @@ use heapwarden_translator::iced_x86::{
 };
 use heapwarden_translator::{Context, Emitter, Instrumenter, Step};
 
+use crate::checker::Checker;
 use crate::emit::Site;
 use crate::exits::{Event, Purpose};
 use crate::operand::{self, Operand};
-use crate::taint::{self, CONTEXTS, Effect, Place, State};
-use crate::{requests, settings};
+use crate::requests;
+use crate::taint::{self, Effect, Place, State};
 
 pub struct Checks {
     info: InstructionInfoFactory,
@@ -20,6 +21,7 @@ pub struct Checks {
 }
 
 struct Trace {
+    checker: &'static Checker,
     state: State,
     /// The dynamic loader has string functions of its own, which read past the end and cannot be replaced, so
     /// its loads are not checked.
@@ -30,15 +32,11 @@ struct Trace {
 }
 
 impl Checks {
-    pub fn new(context: Context, in_loader: bool) -> Self {
-        let state = CONTEXTS.with(|contexts| contexts.state(context));
-        let trace = Trace { state, in_loader, clean: Vec::new(), switched_stack: false };
+    pub fn new(checker: &'static Checker, context: Context, in_loader: bool) -> Self {
+        let state = checker.contexts.lock().state(context);
+        let trace = Trace { checker, state, in_loader, clean: Vec::new(), switched_stack: false };
         Self { info: InstructionInfoFactory::new(), trace }
     }
-}
-
-fn number(state: &State) -> Context {
-    if state.is_empty() { 0 } else { CONTEXTS.with(|contexts| contexts.number(state)) }
 }
 
 impl Instrumenter for Checks {
@@ -55,7 +53,7 @@ impl Instrumenter for Checks {
     }
 
     fn context(&mut self) -> Context {
-        number(&self.trace.state)
+        self.trace.number(&self.trace.state)
     }
 }
 
@@ -66,10 +64,20 @@ fn call_host(out: &mut Emitter, pc: u64, context: Context, event: Event) {
 }
 
 impl Trace {
+    fn number(&self, state: &State) -> Context {
+        if state.is_empty() { 0 } else { self.checker.contexts.lock().number(state) }
+    }
+
+    fn check(&self, out: &mut Emitter, step: &Step, mem: Mem, size: u32, purpose: Purpose, context: Context) {
+        let site = Site { mem, size, flags_live: step.flags_live(), wide: self.checker.shadow.is_wide() };
+        let exit = out.new_exit(step.instruction.ip(), context, Event::access(purpose, site).encode());
+        site.check(out, exit);
+    }
+
     fn instrument(&mut self, out: &mut Emitter, step: &Step, info: &InstructionInfo) {
         let (instruction, pc) = (step.instruction, step.instruction.ip());
         if core::mem::replace(&mut self.switched_stack, switches_stack(instruction)) {
-            check(out, step, Mem::at(RSP, -8), 8, Purpose::Stack, 0);
+            self.check(out, step, Mem::at(RSP, -8), 8, Purpose::Stack, 0);
         }
         if self.in_loader {
             self.carry_across_binding(out, instruction);
@@ -78,7 +86,7 @@ impl Trace {
         let checked_already = self.state.find(Place::Loaded).is_some();
         if let Some(operand) = operand.filter(|operand| operand.reads && !checked_already) {
             match (operand.masked || operand.size > 64, !self.in_loader) {
-                (true, _) => check(out, step, operand.mem, operand.size.min(64), Purpose::Irregular, 0),
+                (true, _) => self.check(out, step, operand.mem, operand.size.min(64), Purpose::Irregular, 0),
                 (false, true) => self.check_once(out, step, operand, Purpose::Load),
                 (false, false) => {}
             }
@@ -89,10 +97,15 @@ impl Trace {
             return;
         }
         match operand.filter(|operand| operand.writes) {
-            Some(operand) if operand.masked => check(out, step, operand.mem, operand.size, Purpose::Irregular, 0),
+            Some(operand) if operand.masked => self.check(out, step, operand.mem, operand.size, Purpose::Irregular, 0),
             Some(operand) if operand.size > 64 => call_host(out, pc, 0, Event::SavedState),
-            Some(operand) if effect.stored != 0 && settings::copies_carry_taint() => {
-                let site = Site { mem: operand.mem, size: operand.size, flags_live: step.flags_live() };
+            Some(operand) if effect.stored != 0 && self.checker.settings.copies_carry_taint() => {
+                let site = Site {
+                    mem: operand.mem,
+                    size: operand.size,
+                    flags_live: step.flags_live(),
+                    wide: self.checker.shadow.is_wide(),
+                };
                 let exit = out.new_exit(pc, 0, Event::access(Purpose::TaintedStore, site).encode());
                 site.store_tainted(out, exit, effect.stored);
                 self.clean.clear();
@@ -118,15 +131,20 @@ impl Trace {
     ) -> Effect {
         let (pc, before) = (step.instruction.ip(), self.state);
         if step.instruction.code() == Code::Syscall {
-            call_host(out, pc, number(&before), Event::SyscallArguments);
+            call_host(out, pc, self.number(&before), Event::SyscallArguments);
         }
         // A store to the heap cannot change a tainted slot. Any other may, and goes on without them.
         let in_heap = operand.filter(|operand| {
-            operand.writes && operand.mem.base != Some(RBP) && before.has_slots() && settings::copies_carry_taint()
+            operand.writes
+                && operand.mem.base != Some(RBP)
+                && before.has_slots()
+                && self.checker.settings.copies_carry_taint()
         });
         if let Some(Operand { mem, size, .. }) = in_heap {
-            let (site, otherwise) =
-                (Site { mem, size, flags_live: step.flags_live() }, number(&before.without_slots()));
+            let (site, otherwise) = (
+                Site { mem, size, flags_live: step.flags_live(), wide: self.checker.shadow.is_wide() },
+                self.number(&before.without_slots()),
+            );
             site.expect_in_heap(out, true, pc, otherwise);
             if before.iter().any(|(place, _)| matches!(place, Place::Stack(RBP, _))) {
                 Site { mem: Mem::at(RBP, 0), ..site }.expect_in_heap(out, false, pc, otherwise);
@@ -135,7 +153,7 @@ impl Trace {
         let effect =
             taint::advance(&mut self.state, step.instruction, info, in_heap.is_some(), &|| step.flags_live_after());
         if effect.needs_values {
-            call_host(out, pc, number(&before), Event::Comparison);
+            call_host(out, pc, self.number(&before), Event::Comparison);
             self.state = State::default();
         }
         if let Some((used_for, taint)) = effect.misuse {
@@ -153,7 +171,14 @@ impl Trace {
                 && offset + i64::from(size) <= length.into()
         };
         if !self.clean.iter().any(covers) {
-            check(out, step, mem, size, purpose, if purpose == Purpose::Load { number(&self.state) } else { 0 });
+            self.check(
+                out,
+                step,
+                mem,
+                size,
+                purpose,
+                if purpose == Purpose::Load { self.number(&self.state) } else { 0 },
+            );
             self.clean.push((mem, size));
         }
     }
@@ -163,7 +188,7 @@ impl Trace {
         match (instruction.mnemonic(), instruction.op0_register(), instruction.op1_register()) {
             (Mnemonic::Mov, Register::RBX, Register::RSP) if !self.state.is_empty() => {
                 self.state.retain(|place, _| matches!(place, Place::General(1 | 2 | 6..=9) | Place::Vector(_)));
-                call_host(out, instruction.ip(), number(&self.state), Event::Binding { done: false });
+                call_host(out, instruction.ip(), self.number(&self.state), Event::Binding { done: false });
                 self.state = State::default();
             }
             (Mnemonic::Jmp, Register::R11, _) => call_host(out, instruction.ip(), 0, Event::Binding { done: true }),
@@ -176,7 +201,14 @@ impl Trace {
         let instruction = step.instruction;
         if instruction.is_string_instruction() && !instruction.has_rep_prefix() && !instruction.has_repne_prefix() {
             for register in [RSI, RDI] {
-                check(out, step, Mem::at(register, 0), instruction.memory_size().size() as u32, Purpose::Irregular, 0);
+                self.check(
+                    out,
+                    step,
+                    Mem::at(register, 0),
+                    instruction.memory_size().size() as u32,
+                    Purpose::Irregular,
+                    0,
+                );
             }
         } else {
             let (copies, element) = (
@@ -208,12 +240,6 @@ impl Trace {
             self.clean.retain(|(mem, _)| !mem.uses(register));
         }
     }
-}
-
-fn check(out: &mut Emitter, step: &Step, mem: Mem, size: u32, purpose: Purpose, context: Context) {
-    let site = Site { mem, size, flags_live: step.flags_live() };
-    let exit = out.new_exit(step.instruction.ip(), context, Event::access(purpose, site).encode());
-    site.check(out, exit);
 }
 
 /// Whether `rsp` may end up in another stack, such as a coroutine's in the heap.

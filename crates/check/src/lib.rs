@@ -7,16 +7,25 @@
 extern crate alloc;
 
 mod access;
+mod arena;
+mod blame;
 mod blocks;
+mod checker;
+mod counters;
 mod emit;
 mod exits;
+mod host_call;
 mod inject;
 mod instrument;
-mod large;
+mod layout;
+mod marks;
 mod memory;
 mod modules;
+mod notes;
 mod operand;
 mod origins;
+mod pools;
+mod progress;
 mod record;
 mod report;
 mod requests;
@@ -30,3 +39,21 @@ mod taint;
 mod tool;
 
 pub use start::start;
+
+// The C library's functions and the runtime's hooks have no argument to find these by.
+
+// SAFETY: `start` maps the shadow before it hands the checker to anyone.
+static CHECKER: checker::Checker = checker::Checker::new(unsafe { shadow::ShadowMap::new() });
+static STAND_INS: strings::StandIns = strings::StandIns::new();
+static RECORDER: record::Recorder = record::Recorder::new();
+
+#[cfg_attr(heapwarden_preload, global_allocator)]
+#[cfg_attr(not(heapwarden_preload), expect(dead_code))]
+// SAFETY: the only one, and `start` maps its memory before anything allocates.
+static ALLOCATOR: arena::Arena = unsafe { arena::Arena::new() };
+
+/// The runtime's own constructor has no priority, and so comes later.
+#[cfg(heapwarden_preload)]
+#[used]
+#[unsafe(link_section = ".init_array.00000")]
+static CONSTRUCTOR: extern "C" fn() = start;

@@ -1,9 +1,6 @@
-//! The checker's own memory, and the copying and filling that compiled code would otherwise ask the C library for.
+//! The copying and filling that compiled code would otherwise ask the C library for.
 
-use core::alloc::{GlobalAlloc, Layout};
 use core::arch::asm;
-
-use heapwarden_translator::sys::{self, Lock, PAGE};
 
 type Chunk = core::mem::MaybeUninit<[u8; 16]>;
 
@@ -124,65 +121,6 @@ mod builtins {
         "strlen: mov rax, -1", "4: inc rax", "cmp byte ptr [rdi + rax], 0", "jne 4b", "ret",
         copy = sym copy, fill = sym fill,
     );
-}
-
-pub const ARENA: u64 = 0x11f0_0000_0000;
-pub const ARENA_BYTES: u64 = 32 << 30;
-
-struct FreeLists {
-    /// By the logarithm of the size. A free block starts with the address of the next.
-    heads: [u64; 64],
-    /// Small blocks are packed, and large ones lie apart so that their untouched pages cost nothing.
-    next_small: u64,
-    next_large: u64,
-}
-
-/// Serves the host alone, inside the translator's lock.
-pub struct Arena(Lock<FreeLists>);
-
-#[cfg_attr(heapwarden_preload, global_allocator)]
-#[cfg_attr(not(heapwarden_preload), expect(dead_code))]
-static ALLOCATOR: Arena =
-    Arena(Lock::new(FreeLists { heads: [0; 64], next_small: ARENA, next_large: ARENA + (1 << 30) }));
-
-const LARGE: u64 = 64 << 10;
-
-fn rounded(layout: Layout) -> u64 {
-    layout.size().max(layout.align()).max(16).next_power_of_two() as u64
-}
-
-// SAFETY: blocks are aligned to their size or to a page, and each is handed out once until it is freed.
-unsafe impl GlobalAlloc for Arena {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let size = rounded(layout);
-        self.0.with(|lists| {
-            let head = &mut lists.heads[size.ilog2() as usize];
-            if *head != 0 {
-                // SAFETY: `dealloc` wrote the link.
-                return core::mem::replace(head, unsafe { (*head as *const u64).read() }) as *mut u8;
-            }
-            let (next, end) = match size {
-                ..LARGE => (&mut lists.next_small, ARENA + (1 << 30)),
-                _ => (&mut lists.next_large, ARENA + ARENA_BYTES),
-            };
-            let start = next.next_multiple_of(size.min(PAGE));
-            *next = start + size;
-            (if *next <= end { start } else { 0 }) as *mut u8
-        })
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        let size = rounded(layout);
-        // SAFETY: the block is ours again; MADV_DONTNEED only empties it.
-        unsafe {
-            if size >= LARGE {
-                sys::syscall(28, [block as u64, size, 4]);
-            }
-            self.0.with(|lists| {
-                block.cast::<u64>().write(core::mem::replace(&mut lists.heads[size.ilog2() as usize], block as u64))
-            });
-        }
-    }
 }
 
 #[cfg(test)]

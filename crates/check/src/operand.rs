@@ -2,11 +2,12 @@
 
 use core::arch::asm;
 
+use heapwarden_translator::Registers;
 use heapwarden_translator::asm::{Mem, RCX, RDI, RSI, RSP, general};
+use heapwarden_translator::guest::{PAGE, peek};
 use heapwarden_translator::iced_x86::{
     Decoder, DecoderOptions, Instruction, InstructionInfo, Mnemonic, OpAccess, OpKind, Register,
 };
-use heapwarden_translator::{Registers, sys};
 
 /// The flag that makes string instructions run backward.
 pub const DIRECTION: u64 = 0x400;
@@ -67,11 +68,8 @@ pub fn is_irregular(instruction: &Instruction) -> bool {
 
 /// The guest's instruction at `pc`, which has been translated.
 pub fn decode(pc: u64) -> Instruction {
-    let bytes: [u8; 16] = match pc % sys::PAGE <= sys::PAGE - 16 {
-        // SAFETY: the page holds code that is running.
-        true => unsafe { (pc as *const [u8; 16]).read() },
-        false => core::array::from_fn(|offset| sys::peek(pc + offset as u64).unwrap_or(0)),
-    };
+    let byte_by_byte = || core::array::from_fn(|offset| peek(pc + offset as u64).unwrap_or(0));
+    let bytes: [u8; 16] = (pc % PAGE <= PAGE - 16).then(|| peek(pc)).flatten().unwrap_or_else(byte_by_byte);
     Decoder::with_ip(64, &bytes, pc, DecoderOptions::NONE).decode()
 }
 
@@ -175,8 +173,7 @@ fn string_ranges(instruction: &Instruction, registers: &Registers, visit: &mut d
     if compares {
         let fetch = |start: u64, index: u64| {
             let address = start.wrapping_add(if down { index.wrapping_neg() } else { index }.wrapping_mul(element));
-            (0..element)
-                .try_fold(0, |value, byte| Some(value | u64::from(sys::peek::<u8>(address + byte)?) << (8 * byte)))
+            (0..element).try_fold(0, |value, byte| Some(value | u64::from(peek::<u8>(address + byte)?) << (8 * byte)))
         };
         let accumulator = Some(registers.general[0] & u64::MAX >> (64 - 8 * element));
         let stops = |&index: &u64| {

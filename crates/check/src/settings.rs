@@ -4,40 +4,53 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use heapwarden_runtime::checker;
 
-static TRACKS: AtomicBool = AtomicBool::new(true);
-static REPORTS_LOADS: AtomicBool = AtomicBool::new(false);
-static COPIES_CARRY_TAINT: AtomicBool = AtomicBool::new(true);
-
 /// One setting of the runtime's variable. Read it only at start-up.
 pub fn option(name: &str) -> Option<&'static str> {
     let text = str::from_utf8(checker::variable(heapwarden_protocol::OPTIONS_VARIABLE)?).ok()?;
     text.split(',').find_map(|setting| setting.strip_prefix(name)?.strip_prefix('='))
 }
 
-pub fn load() {
-    TRACKS.store(option("uninit") != Some("off"), Relaxed);
-    REPORTS_LOADS.store(option("uninit") == Some("loads"), Relaxed);
+pub struct Settings {
+    tracks: AtomicBool,
+    reports_loads: AtomicBool,
+    copies_carry_taint: AtomicBool,
 }
 
-#[inline(always)]
-pub fn tracks_uninitialised() -> bool {
-    TRACKS.load(Relaxed)
-}
+impl Settings {
+    pub const fn new() -> Self {
+        Self {
+            tracks: AtomicBool::new(true),
+            reports_loads: AtomicBool::new(false),
+            copies_carry_taint: AtomicBool::new(true),
+        }
+    }
 
-pub fn stop_tracking() {
-    TRACKS.store(false, Relaxed);
-}
+    /// Takes the value of `--uninit`.
+    pub fn load(&self, uninit: Option<&str>) {
+        self.tracks.store(uninit != Some("off"), Relaxed);
+        self.reports_loads.store(uninit == Some("loads"), Relaxed);
+    }
 
-/// HeapMon's own rule: any load of an uninitialised byte is an error.
-pub fn reports_loads() -> bool {
-    REPORTS_LOADS.load(Relaxed)
-}
+    #[inline(always)]
+    pub fn tracks_uninitialised(&self) -> bool {
+        self.tracks.load(Relaxed)
+    }
 
-pub fn copies_carry_taint() -> bool {
-    COPIES_CARRY_TAINT.load(Relaxed) && tracks_uninitialised()
-}
+    pub fn stop_tracking(&self) {
+        self.tracks.store(false, Relaxed);
+    }
 
-/// Returns whether they carried it until now.
-pub fn stop_carrying_taint() -> bool {
-    COPIES_CARRY_TAINT.swap(false, Relaxed)
+    /// HeapMon's own rule: any load of an uninitialised byte is an error.
+    pub fn reports_loads(&self) -> bool {
+        self.reports_loads.load(Relaxed)
+    }
+
+    pub fn copies_carry_taint(&self) -> bool {
+        self.copies_carry_taint.load(Relaxed) && self.tracks_uninitialised()
+    }
+
+    /// Returns whether they carried it until now.
+    pub fn stop_carrying_taint(&self) -> bool {
+        self.copies_carry_taint.swap(false, Relaxed)
+    }
 }

@@ -3,70 +3,57 @@
 use alloc::boxed::Box;
 use core::ops::Range;
 
-use heapwarden_translator::{Context, Exit, Instrumenter, Next, SystemCall, Thread, Tool, exclusive, sys};
+use heapwarden_protocol::Gap;
+use heapwarden_translator::{Context, Exit, Instrumenter, Next, SystemCall, Thread, Tool};
 
+use crate::checker::Checker;
+use crate::counters::note_once;
+use crate::host_call::HostCall;
 use crate::instrument::Checks;
-use crate::report::{self, Gap};
-use crate::{blocks, exits, large, settings, stale, strings, syscalls};
+use crate::strings::StandIns;
+use crate::syscalls;
 
-/// What guest code of ours asks of the host, by a system call that no kernel has.
-#[derive(Clone, Copy)]
-pub enum Errand {
-    Retranslate = 0x6877_0001,
-    /// Returns once no other thread is inside [`exclusive`].
-    WaitForHost,
-}
-
-impl Errand {
-    pub fn run(self) {
-        // SAFETY: our own call, which touches no memory.
-        unsafe { sys::syscall(self as u64, []) };
-    }
-}
-
-pub struct Checker {
+pub struct Checking {
+    pub checker: &'static Checker,
+    pub stand_ins: &'static StandIns,
     pub own_code: Range<u64>,
     /// The dynamic loader's code.
     pub loader: Range<u64>,
 }
 
-impl Tool for Checker {
+impl Tool for Checking {
     fn instrumenter(&self, pc: u64, context: Context) -> Option<Box<dyn Instrumenter>> {
-        (!self.own_code.contains(&pc)).then(|| Box::new(Checks::new(context, self.loader.contains(&pc))) as _)
+        (!self.own_code.contains(&pc))
+            .then(|| Box::new(Checks::new(self.checker, context, self.loader.contains(&pc))) as _)
     }
 
     fn replacement(&self, pc: u64) -> Option<u64> {
-        strings::replacement(pc)
+        self.stand_ins.replacement(pc)
     }
 
     fn on_exit(&self, thread: &mut Thread, exit: &'static Exit) -> Next {
-        exits::handle(thread, exit)
+        self.checker.handle_exit(thread, exit)
     }
 
     fn before_syscall(&self, thread: &mut Thread, call: &SystemCall) -> Option<i64> {
         if !self.own_code.contains(&call.pc) {
-            syscalls::check(call, None, &thread.registers);
-            stale::tick();
-            large::progress::catch_up();
+            self.checker.check_syscall(call, None, &thread.registers);
+            self.checker.staleness.tick(&self.checker.shadow);
+            self.checker.progress.catch_up(&self.checker.shadow);
             return syscalls::adjust(call);
         }
-        match call.number {
-            number if number == Errand::Retranslate as u64 => blocks::retranslate(),
-            number if number == Errand::WaitForHost as u64 => exclusive(|_| {}),
-            _ => return None,
-        }
-        Some(0)
+        HostCall::serve(call.number)
     }
 
     fn after_syscall(&self, thread: &mut Thread, call: &SystemCall, result: i64) {
         if !self.own_code.contains(&call.pc) {
-            syscalls::check(call, Some(result), &thread.registers);
+            self.checker.check_syscall(call, Some(result), &thread.registers);
         }
     }
 
     fn lost_track(&self, _why: &'static str) {
-        settings::stop_tracking();
-        report::note_once(Gap::LostTrack);
+        self.checker.settings.stop_tracking();
+        note_once(Gap::LostTrack);
     }
 }
 

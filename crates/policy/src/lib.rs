@@ -6,4 +6,5 @@ pub mod bell;
 pub mod budget;
 pub mod mesh;
 pub mod random;
+pub mod staleness;
 pub mod suspicion;

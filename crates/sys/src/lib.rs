@@ -16,6 +16,7 @@ pub mod process;
 pub mod residency;
 pub mod seccomp;
 pub mod signal;
+pub mod sparse;
 pub mod syscall;
 pub mod tasks;
 pub mod text;

@@ -114,7 +114,7 @@ impl Asm {
     #[inline]
     pub fn bytes(&mut self, bytes: &[u8]) {
         if self.position + bytes.len() as u64 > self.end {
-            crate::sys::die("the program has run more code than the translator can hold; use `heapwarden run`");
+            crate::guest::die("the program has run more code than the translator can hold; use `heapwarden run`");
         }
         // SAFETY: inside our range, as just checked.
         unsafe { (self.position as *mut u8).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };

@@ -3,7 +3,9 @@
 use alloc::vec;
 use alloc::vec::Vec;
 
-use crate::tool::Context;
+/// Names something that the tool knows at translation time. Code is translated once for each context that reaches
+/// it. Zero is the usual one, in which threads and signal handlers start.
+pub type Context = u16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Entry {
@@ -79,5 +81,24 @@ impl Blocks {
         let old = core::mem::replace(&mut self.slots, vec![Slot::default(); size]);
         self.used = 0;
         old.into_iter().filter(|slot| slot.code != 0 && keep(slot)).for_each(|slot| self.put(slot));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_survive_growth_and_go_with_their_range() {
+        let mut blocks = Blocks::new();
+        (1..40_000u32).for_each(|code| blocks.insert(u64::from(code) * 3, (code % 5) as Context, Entry::Plain, code));
+        blocks.remove(300, 600);
+        for code in 1..40_000u32 {
+            let found = |entry| blocks.get(u64::from(code) * 3, (code % 5) as Context, entry);
+            assert_eq!(
+                (found(Entry::Plain), found(Entry::Called)),
+                ((!(100..200).contains(&code)).then_some(code), None)
+            );
+        }
     }
 }

@@ -4,18 +4,40 @@ use core::arch::asm;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
+use heapwarden_sys::memory::{self, Hint, READ_WRITE};
+use heapwarden_sys::sparse;
+
 use crate::asm::{Asm, Condition};
-use crate::switch::Switch;
-use crate::tables::Table;
-use crate::thread::Word;
-use crate::tool::Context;
-use crate::{engine, sys};
+use crate::blocks::Context;
+use crate::words::Word;
 
 pub const CACHE_BYTES: u64 = 640 << 20;
 const HOT_BYTES: u64 = 384 << 20;
 /// This much code is not worth a huge page.
 const SMALL_PROGRAM: u64 = 2 << 20;
 const CONSTANT_BYTES: u64 = 16 << 20;
+
+/// Addresses in the generated switching code, in ascending order.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Switch {
+    /// Saves the guest's registers and calls the dispatcher.
+    pub to_host: u64,
+    /// Loads them again and jumps to [`Word::Resume`].
+    pub to_guest: u64,
+    /// From here on, a signal handler may finish the job itself.
+    pub committed: u64,
+    pub end: u64,
+}
+
+/// The tables of indirect branches.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Table {
+    Return,
+    Call,
+    Jump,
+    /// Any branch that carries a context other than zero.
+    Carried,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Reason {
@@ -48,6 +70,7 @@ pub struct Exit {
     pub pc: u64,
     /// The offset in the cache of the last jump field that leads here.
     branch: AtomicU32,
+    /// How far before the exit the guest goes on. Hot code comes first in the cache.
     resume: AtomicU32,
 }
 
@@ -57,7 +80,7 @@ impl Exit {
     }
 
     pub fn resume_address(&self) -> u64 {
-        engine::shared().cache + u64::from(self.resume.load(Ordering::Relaxed))
+        self.address() - u64::from(self.resume.load(Ordering::Relaxed))
     }
 }
 
@@ -70,6 +93,7 @@ pub struct Emitter {
     pub(crate) switch: Switch,
     /// Where the masks of the [`Table`]s are.
     pub(crate) masks: u64,
+    pub(crate) gs_base: u64,
     /// More than one thread may be running the code that we patch.
     pub(crate) threaded: bool,
 }
@@ -89,10 +113,10 @@ impl DerefMut for Emitter {
 
 impl Emitter {
     /// The kernel puts the cache beside the libraries, whose data is then within reach of `rip`.
-    pub(crate) fn new() -> Option<Self> {
-        let start = sys::reserve(0, CACHE_BYTES, true)?;
+    pub(crate) fn new(gs_base: u64, generate_switch: impl FnOnce(&mut Asm) -> Switch) -> Option<Self> {
+        let start = sparse::reserve(0, CACHE_BYTES as usize, READ_WRITE | libc::PROT_EXEC).ok()? as u64;
         let (cold_start, end) = (start + HOT_BYTES, start + CACHE_BYTES);
-        sys::prefer_huge_pages(start + SMALL_PROGRAM, HOT_BYTES - SMALL_PROGRAM);
+        let _ = memory::hint((start + SMALL_PROGRAM) as usize..cold_start as usize, Hint::HugePages);
         // SAFETY: three separate parts of a mapping that is never unmapped.
         let (mut hot, cold, constants) = unsafe {
             (
@@ -101,14 +125,25 @@ impl Emitter {
                 Asm::new(end - CONSTANT_BYTES, end),
             )
         };
-        let switch = Switch::generate(&mut hot);
-        Some(Self { hot, cold, constants, start, switch, masks: 0, threaded: false })
+        let switch = generate_switch(&mut hot);
+        Some(Self { hot, cold, constants, start, switch, masks: 0, gs_base, threaded: false })
     }
 
     /// Stores a value within reach of `rip`, and returns its address.
     pub fn literal(&mut self, value: u64) -> u64 {
         self.constants.bytes(&value.to_le_bytes());
         self.constants.here() - 8
+    }
+
+    fn holds(&self, address: u64) -> bool {
+        address.wrapping_sub(self.start) <= CACHE_BYTES - 8
+    }
+
+    /// A literal that changes while code reads it.
+    pub(crate) fn literal_at(&self, address: u64) -> &'static AtomicU64 {
+        assert!(address.is_multiple_of(8) && self.holds(address));
+        // SAFETY: aligned, and in the cache, which is never unmapped.
+        unsafe { AtomicU64::from_ptr(address as *mut u64) }
     }
 
     /// Sets aside `size` bytes, aligned to that many.
@@ -128,7 +163,7 @@ impl Emitter {
     /// Another exit like `exit`, which resumes at the same place.
     pub fn copy_exit(&mut self, exit: &Exit, data: u32) -> &'static Exit {
         let copy = self.new_exit(exit.pc, exit.context, data);
-        copy.resume.store(exit.resume.load(Ordering::Relaxed), Ordering::Relaxed);
+        copy.resume.store((copy.address() - exit.resume_address()) as u32, Ordering::Relaxed);
         copy
     }
 
@@ -154,7 +189,7 @@ impl Emitter {
     }
 
     pub fn resume_here(&mut self, exit: &Exit) {
-        exit.resume.store((self.here() - self.start) as u32, Ordering::Relaxed);
+        exit.resume.store((exit.address() - self.here()) as u32, Ordering::Relaxed);
     }
 
     /// Jumps to the translation of `pc`, which must lie in the same mapping as the current instruction.
@@ -191,6 +226,7 @@ impl Emitter {
 
     /// Replaces the instruction at `address`, which is aligned to eight bytes and at least as long.
     pub(crate) fn overwrite_with_jump(&mut self, address: u64, target: u64) {
+        assert!(address.is_multiple_of(8) && self.holds(address));
         let jump = 0xe9 | u64::from(target.wrapping_sub(address + 5) as u32) << 8;
         // SAFETY: aligned, in the cache, and other threads see either instruction whole.
         unsafe { AtomicU64::from_ptr(address as *mut u64) }.store(jump, Ordering::Release);
@@ -206,8 +242,29 @@ impl Emitter {
     }
 
     pub(crate) fn set_field(&mut self, field: u64, target: u64) {
+        assert!(self.holds(field));
         let distance = target.wrapping_sub(field + 4) as u32;
         // SAFETY: one store, to a field in the cache.
         unsafe { asm!("mov [{}], {:e}", in(reg) field, in(reg) distance, options(nostack)) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_diverted_exit_is_bypassed_and_its_copy_resumes_at_the_same_place() {
+        let mut out = Emitter::new(0, |_| Switch::default()).expect("executable memory");
+        let (exit, start) = (out.new_exit(0x1234, 0, 0), out.here());
+        out.jump_to_exit(None, exit);
+        out.resume_here(exit);
+        assert_eq!(out.copy_exit(exit, 1).resume_address(), start + 5);
+        out.constant(crate::asm::RAX, 42);
+        out.bytes(&[0xc3]);
+        out.divert(exit, exit.resume_address());
+        // SAFETY: the code above is a whole function.
+        let function: extern "C" fn() -> u64 = unsafe { core::mem::transmute(start) };
+        assert_eq!((out.is_diverted(exit), function()), (true, 42));
     }
 }

@@ -1,24 +1,14 @@
 //! The host's side of an exit from translated code.
 
 use crate::asm::{RAX, RCX, RSP};
-use crate::branches::RETURN_SPILL;
-use crate::cache::{Exit, Reason};
-use crate::engine::{exclusive, shared};
-use crate::tables::Table;
-use crate::thread::{Thread, Word};
-use crate::tool::{Context, Next};
-use crate::{imports, syscalls};
-
-/// Where the guest goes to run `pc`.
-pub(crate) fn locate(thread: &mut Thread, pc: u64, context: Context) -> u64 {
-    exclusive(|engine| engine.plain(pc, context)).unwrap_or_else(|| stray(thread, pc))
-}
-
-/// There is no code at `pc`. Jumping there raises the very fault that the program would have had.
-fn stray(thread: &mut Thread, pc: u64) -> u64 {
-    thread.stray = Some(pc);
-    pc
-}
+use crate::blocks::Context;
+use crate::cache::{Exit, Reason, Table};
+use crate::engine::{self, RETURN_SPILL};
+use crate::process::{exclusive, locate, shared, stray};
+use crate::syscalls;
+use crate::thread::Thread;
+use crate::tool::Next;
+use crate::words::Word;
 
 pub(crate) extern "C" fn handle_exit(thread: &mut Thread) {
     // SAFETY: the exit has just stored its own offset.
@@ -35,7 +25,7 @@ pub(crate) extern "C" fn handle_exit(thread: &mut Thread) {
             undo_verification(thread);
             exclusive(|engine| engine.retranslate(exit)).unwrap_or_else(|| stray(thread, exit.pc))
         }
-        Reason::Import => exclusive(|engine| imports::bind(engine, exit, thread.registers.general[11])),
+        Reason::Import => exclusive(|engine| engine::bind(engine, exit, thread.registers.general[11])),
         Reason::Syscall => syscalls::perform(thread, exit),
         Reason::FarBranch => lose_track(exit, "a far jump, call or return"),
         Reason::GsBase => lose_track(exit, "a write to the gs base, which is ignored"),

@@ -2,9 +2,10 @@
 
 use alloc::vec::Vec;
 
+use heapwarden_sys::maps::{self, Mapping};
 use iced_x86::{Decoder, DecoderOptions, Instruction};
 
-use crate::sys;
+use crate::guest::{PAGE, is_readable};
 
 const LONGEST_INSTRUCTION: u64 = 15;
 
@@ -51,8 +52,8 @@ impl Regions {
 
     /// The region that holds `pc`, which is about to be translated.
     pub(crate) fn claim(&mut self, pc: u64) -> Option<Region> {
-        if self.position(pc).is_none() && !self.read_maps() && sys::is_readable(pc) {
-            self.add(pc & !(sys::PAGE - 1), (pc | (sys::PAGE - 1)) + 1, true);
+        if self.position(pc).is_none() && !self.read_maps() && is_readable(pc) {
+            self.add(pc & !(PAGE - 1), (pc | (PAGE - 1)) + 1, true);
         }
         let index = self.position(pc)?;
         self.0[index].used = true;
@@ -98,8 +99,8 @@ impl Regions {
 
     /// Adds the executable mappings that we have not seen being made. False if /proc cannot be read.
     pub(crate) fn read_maps(&mut self) -> bool {
-        let Some(text) = read_file(c"/proc/self/maps") else { return false };
-        for mut region in text.split(|&byte| byte == b'\n').filter_map(parse_mapping) {
+        maps::for_each(&mut [0; 4096], |mapping| {
+            let Some(mut region) = code_in(mapping) else { return };
             while region.start < region.end {
                 let next = self.0.iter().find(|known| known.end > region.start);
                 let (gap_end, after) = next.map_or((region.end, region.end), |known| (known.start, known.end));
@@ -108,36 +109,19 @@ impl Regions {
                 }
                 region.start = after;
             }
-        }
-        true
+        })
+        .is_ok()
     }
 }
 
-fn parse_mapping(line: &[u8]) -> Option<Region> {
-    let mut fields = line.split(|&byte| byte == b' ').filter(|field| !field.is_empty());
-    let (start, end) = str::from_utf8(fields.next()?).ok()?.split_once('-')?;
-    let &[b'r', write, b'x', sharing] = fields.next()? else { return None };
-    let from_file = fields.nth(3).is_some_and(|name| name.starts_with(b"/") || name == b"[vdso]");
-    Some(Region {
-        start: u64::from_str_radix(start, 16).ok()?,
-        end: u64::from_str_radix(end, 16).ok()?,
-        volatile: write == b'w' || sharing == b's' || !from_file,
+fn code_in(mapping: Mapping) -> Option<Region> {
+    let from_file = mapping.name.starts_with(b"/") || mapping.name == b"[vdso]";
+    (mapping.readable && mapping.executable).then_some(Region {
+        start: mapping.range.start as u64,
+        end: mapping.range.end as u64,
+        volatile: mapping.writable || mapping.shared || !from_file,
         used: false,
     })
-}
-
-fn read_file(path: &core::ffi::CStr) -> Option<Vec<u8>> {
-    const CLOSE_ON_EXEC: u64 = 0x8_0000;
-    let (mut text, mut buffer) = (Vec::new(), [0u8; 4096]);
-    // SAFETY: open, read into a local buffer, and close.
-    unsafe {
-        let file = u64::try_from(sys::syscall(2, [path.as_ptr() as u64, CLOSE_ON_EXEC])).ok()?;
-        while let count @ 1.. = sys::syscall(0, [file, buffer.as_mut_ptr() as u64, buffer.len() as u64]) {
-            text.extend_from_slice(&buffer[..count as usize]);
-        }
-        sys::syscall(3, [file]);
-    }
-    Some(text)
 }
 
 #[cfg(test)]
@@ -156,7 +140,7 @@ mod tests {
 
     #[test]
     fn only_private_read_only_files_are_stable() {
-        let volatile = |line: &str| parse_mapping(line.as_bytes()).map(|region| region.volatile);
+        let volatile = |line: &str| Mapping::parse(line.as_bytes()).and_then(code_in).map(|region| region.volatile);
         assert_eq!(volatile("1000-2000 r-xp 00000000 08:01 42   /usr/bin/a b"), Some(false));
         assert_eq!(volatile("1000-2000 r-xs 00000000 08:01 42   /memfd:jit"), Some(true));
         assert_eq!(volatile("1000-2000 r-xp 00000000 00:00 0"), Some(true));

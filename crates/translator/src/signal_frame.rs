@@ -1,7 +1,7 @@
 //! The kernel's signal frames, and copies of them for the guest's handlers.
 
 use crate::asm::{RSP, Reg};
-use crate::sys::Plain;
+use crate::guest::{Plain, error};
 
 pub(crate) type SignalInfo = [u64; 16];
 
@@ -13,7 +13,8 @@ pub(crate) struct SignalStack {
     pub size: u64,
 }
 
-impl Plain for SignalStack {}
+// SAFETY: three words.
+unsafe impl Plain for SignalStack {}
 
 impl SignalStack {
     const ON_STACK: u32 = 1;
@@ -38,11 +39,11 @@ impl SignalStack {
     pub(crate) fn replace(&mut self, new: Self, sp: u64) -> Result<(), i64> {
         const SMALLEST: u64 = 2048;
         *self = match new.flags as u32 & !Self::AUTO_DISARM {
-            _ if self.holds(sp) => return Err(-1),
+            _ if self.holds(sp) => return Err(error(libc::EPERM)),
             Self::DISABLE => Self::DISABLED,
-            0 | Self::ON_STACK if new.size < SMALLEST => return Err(-12),
+            0 | Self::ON_STACK if new.size < SMALLEST => return Err(error(libc::ENOMEM)),
             0 | Self::ON_STACK => Self { flags: u64::from(new.flags as u32 & Self::AUTO_DISARM), ..new },
-            _ => return Err(-22),
+            _ => return Err(error(libc::EINVAL)),
         };
         Ok(())
     }
@@ -84,7 +85,10 @@ impl Machine {
     }
 
     /// Writes the frame where the kernel would have. A bad stack kills the process, as it would have.
-    pub(crate) fn push_frame(
+    ///
+    /// # Safety
+    /// `self` is in a frame of the kernel's, and holds the guest's own registers.
+    pub(crate) unsafe fn push_frame(
         &mut self,
         info: &SignalInfo,
         restorer: u64,
@@ -107,5 +111,19 @@ impl Machine {
             (address as *mut Frame).write(Frame { restorer, machine, info: *info });
         }
         address
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_signal_stack_cannot_be_too_small_or_be_replaced_while_in_use() {
+        let (mut stack, new) = (SignalStack::DISABLED, SignalStack { start: 0x1_0000, flags: 0, size: 0x4000 });
+        assert_eq!(stack.replace(SignalStack { size: 100, ..new }, 8), Err(error(libc::ENOMEM)));
+        assert_eq!(stack.replace(new, 8), Ok(()));
+        assert_eq!((stack.seen_from(8).flags, stack.seen_from(0x1_2000).flags), (0, 1));
+        assert_eq!(stack.replace(SignalStack::DISABLED, 0x1_2000), Err(error(libc::EPERM)));
     }
 }

@@ -5,29 +5,33 @@
 
 use core::arch::{asm, naked_asm};
 use core::mem::offset_of;
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::Ordering;
 
+use heapwarden_sys::{signal, syscall};
+
+use crate::actions::{Action, Actions};
 use crate::asm::{RAX, RDI, RDX, RSI, RSP};
-use crate::engine::{exclusive, owns, shared};
+use crate::guest::{self, error, raw_result};
+use crate::interruptible;
 use crate::marks::State;
+use crate::process::{exclusive, locate, owns, shared};
 use crate::signal_frame::{Frame, Machine, SignalInfo};
-use crate::thread::{Thread, Word};
-use crate::{dispatch, rseq, sys, syscalls};
+use crate::thread::Thread;
+use crate::words::Word;
 
-const SIGILL: u64 = 4;
-const SIGTRAP: u64 = 5;
-const SIGBUS: u64 = 7;
-const SIGFPE: u64 = 8;
-const SIGSEGV: u64 = 11;
+const SIGILL: u64 = libc::SIGILL as u64;
+const SIGTRAP: u64 = libc::SIGTRAP as u64;
+const SIGBUS: u64 = libc::SIGBUS as u64;
+const SIGFPE: u64 = libc::SIGFPE as u64;
+const SIGSEGV: u64 = libc::SIGSEGV as u64;
 const FAULTS: u64 = bit(SIGILL) | bit(SIGTRAP) | bit(SIGBUS) | bit(SIGFPE) | bit(SIGSEGV);
 /// The mask while a signal waits.
 pub(crate) const ALL_BUT_FAULTS: u64 = !FAULTS;
 
-const SA_SIGINFO: u64 = 4;
-const SA_RESTORER: u64 = 0x400_0000;
-const SA_ONSTACK: u64 = 0x800_0000;
-const SA_NODEFER: u64 = 0x4000_0000;
-const SA_RESETHAND: u64 = 0x8000_0000;
+const SA_SIGINFO: u64 = libc::SA_SIGINFO as u32 as u64;
+const SA_ONSTACK: u64 = libc::SA_ONSTACK as u32 as u64;
+const SA_NODEFER: u64 = libc::SA_NODEFER as u32 as u64;
+const SA_RESETHAND: u64 = libc::SA_RESETHAND as u32 as u64;
 const IGNORE: u64 = 1;
 
 const TRAP_FLAG: u64 = 0x100;
@@ -38,37 +42,12 @@ const fn bit(signal: u64) -> u64 {
     1 << (signal - 1)
 }
 
-/// Handler, flags, restorer and mask, as the kernel takes them.
-type Action = [u64; 4];
-
-/// What the guest asked for, by signal number.
-pub(crate) struct Actions([[AtomicU64; 4]; 65]);
-
-pub(crate) static PROCESS_ACTIONS: Actions = Actions::new();
-
 impl Actions {
-    pub(crate) const fn new() -> Self {
-        Self([const { [const { AtomicU64::new(0) }; 4] }; 65])
-    }
-
-    fn get(&self, signal: u64) -> Action {
-        self.0[signal as usize].each_ref().map(|word| word.load(Ordering::Acquire))
-    }
-
-    /// The handler goes last, so that whoever sees it also sees its restorer.
-    fn store(&self, signal: u64, action: Action) {
-        self.0[signal as usize].iter().zip(action).rev().for_each(|(word, value)| word.store(value, Ordering::Release));
-    }
-
-    pub(crate) fn copy_from(&self, other: &Self) {
-        (1..=64).for_each(|signal| self.store(signal, other.get(signal)));
-    }
-
     fn set(&self, signal: u64, action: Action) -> i64 {
         let [handler, flags, ..] = action;
         let ours = [
             handler_entry as *const () as u64,
-            flags & !(SA_RESETHAND | SA_NODEFER) | SA_SIGINFO | SA_ONSTACK | SA_RESTORER,
+            flags & !(SA_RESETHAND | SA_NODEFER) | SA_SIGINFO | SA_ONSTACK | signal::SA_RESTORER,
             restorer as *const () as u64,
             u64::MAX,
         ];
@@ -83,20 +62,23 @@ impl Actions {
 
     /// Stands in for `rt_sigaction`.
     pub(crate) fn emulate(&self, [signal, new, old, mask_size, ..]: [u64; 6]) -> i64 {
-        const EFAULT: i64 = -14;
+        const EFAULT: i64 = error(libc::EFAULT);
         let signal = u64::from(signal as u32);
         if !(1..=64).contains(&signal) || mask_size != 8 {
-            return -22;
+            return error(libc::EINVAL);
         }
         let before = self.get(signal);
-        let result = if new == 0 { 0 } else { sys::peek(new).map_or(EFAULT, |action| self.set(signal, action)) };
-        if result == 0 && old != 0 { sys::poke(old, before).map_or(EFAULT, |()| 0) } else { result }
+        let result = if new == 0 { 0 } else { guest::peek(new).map_or(EFAULT, |action| self.set(signal, action)) };
+        // SAFETY: the guest asked for the old action there.
+        if result == 0 && old != 0 { unsafe { guest::poke(old, before) }.map_or(EFAULT, |()| 0) } else { result }
     }
 }
 
 fn kernel_action(signal: u64, action: &Action) -> i64 {
     // SAFETY: rt_sigaction reads one action.
-    unsafe { sys::syscall(13, [signal, action.as_ptr() as u64, 0, 8]) }
+    raw_result(unsafe {
+        syscall::call_for_program(libc::SYS_rt_sigaction, [signal as usize, action.as_ptr() as usize, 0, 8, 0, 0])
+    })
 }
 
 /// Wraps the handlers that were there before us.
@@ -104,17 +86,17 @@ pub(crate) fn take_over_handlers() {
     for signal in 1..=64 {
         let mut action = [0; 4];
         // SAFETY: rt_sigaction writes one action.
-        unsafe { sys::syscall(13, [signal, 0, action.as_mut_ptr() as u64, 8]) };
-        PROCESS_ACTIONS.store(signal, action);
+        let _ = unsafe { syscall!(SYS_rt_sigaction, signal, 0, action.as_mut_ptr(), 8) };
+        shared().actions.store(signal, action);
         if action[0] > IGNORE || signal == SIGTRAP {
-            PROCESS_ACTIONS.set(signal, action);
+            shared().actions.set(signal, action);
         }
     }
 }
 
 #[unsafe(naked)]
 extern "C" fn restorer() {
-    naked_asm!("mov rax, 15", "syscall")
+    naked_asm!("mov rax, {}", "syscall", const libc::SYS_rt_sigreturn)
 }
 
 /// The kernel leaves the alignment check on, and compiled code does not expect it.
@@ -142,7 +124,7 @@ extern "C" fn handle(signal: i32, info: &mut SignalInfo, machine: &mut Machine) 
         // Someone sent the number of a fault, which we cannot block for long.
         machine.mask |= bit(signal) & !bit(SIGTRAP);
         if signal != SIGTRAP {
-            sys::raise(signal);
+            signal::raise(signal as i32);
         }
     }
     advance(thread, machine);
@@ -150,7 +132,7 @@ extern "C" fn handle(signal: i32, info: &mut SignalInfo, machine: &mut Machine) 
 
 /// A thread that started before us.
 fn handle_untranslated(signal: u64, info: &mut SignalInfo, machine: &mut Machine) {
-    let [handler, ..] = PROCESS_ACTIONS.get(signal);
+    let [handler, ..] = shared().actions.get(signal);
     if handler > IGNORE {
         // SAFETY: the program registered this address as a handler.
         let handler: extern "C" fn(i32, &mut SignalInfo, &mut Machine) = unsafe { core::mem::transmute(handler) };
@@ -170,7 +152,7 @@ fn advance(thread: &mut Thread, machine: &mut Machine) {
         return deliver_pending(thread, machine);
     }
     if !owns(machine.pc) || machine.pc < switch.end {
-        return syscalls::interrupt(&mut machine.pc);
+        return interruptible::interrupt(&mut machine.pc);
     }
     match exclusive(|engine| engine.marks.find(machine.pc)) {
         Some((pc, State::Boundary)) => {
@@ -188,7 +170,7 @@ fn fault(thread: &mut Thread, info: &mut SignalInfo, machine: &mut Machine) {
         machine.flags &= !ALIGNMENT_CHECK;
         return;
     }
-    if machine.pc == &raw const sys::heapwarden_copy_fault as u64 {
+    if machine.pc == &raw const guest::heapwarden_copy_fault as u64 {
         machine.pc += 2;
         return;
     }
@@ -234,15 +216,16 @@ fn deliver(thread: &mut Thread, info: &SignalInfo, machine: &mut Machine) {
     if handler <= IGNORE {
         if handler != IGNORE {
             kernel_action(signal, &action);
-            sys::raise(signal);
+            signal::raise(signal as i32);
         }
-        machine.pc = dispatch::locate(thread, machine.pc, 0);
+        machine.pc = locate(thread, machine.pc, 0);
         return;
     }
     if flags & SA_RESETHAND != 0 {
         actions.set(signal, [0, flags, restorer, mask]);
     }
-    let frame = machine.push_frame(info, restorer, &mut thread.guest_signal_stack, flags & SA_ONSTACK != 0);
+    // SAFETY: our handler's own frame, brought to an instruction boundary.
+    let frame = unsafe { machine.push_frame(info, restorer, &mut thread.guest_signal_stack, flags & SA_ONSTACK != 0) };
     *machine.register(RSP) = frame;
     *machine.register(RDI) = signal;
     *machine.register(RSI) = frame + offset_of!(Frame, info) as u64;
@@ -252,12 +235,12 @@ fn deliver(thread: &mut Thread, info: &SignalInfo, machine: &mut Machine) {
     machine.mask |= mask | if flags & SA_NODEFER == 0 { bit(signal) } else { 0 };
     // Without a saved state the kernel gives the handler fresh vector registers.
     machine.vector_state = 0;
-    machine.pc = dispatch::locate(thread, handler, 0);
+    machine.pc = locate(thread, handler, 0);
 }
 
 /// Blocks signals and returns the guest's mask, unless one is already waiting.
 pub(crate) fn hold(thread: &Thread) -> Option<u64> {
-    let mask = sys::swap_signal_mask(ALL_BUT_FAULTS);
+    let mask = signal::change_mask(libc::SIG_SETMASK, ALL_BUT_FAULTS);
     (!thread.pending.load(Ordering::Relaxed)).then_some(mask)
 }
 
@@ -270,8 +253,8 @@ pub(crate) fn return_from_handler(thread: &mut Thread) {
     let machine = unsafe { &mut *(thread.registers.general[RSP as usize] as *mut Machine) };
     _ = thread.guest_signal_stack.replace(machine.stack, *machine.register(RSP));
     machine.stack = thread.signal_stack();
-    rseq::interrupt();
-    machine.pc = dispatch::locate(thread, machine.pc, 0);
+    shared().rseq.interrupt();
+    machine.pc = locate(thread, machine.pc, 0);
     // SAFETY: the kernel loads every register from the frame.
-    unsafe { asm!("mov rsp, {}", "syscall", in(reg) machine, in("rax") 15, options(noreturn)) }
+    unsafe { asm!("mov rsp, {}", "syscall", in(reg) machine, in("rax") libc::SYS_rt_sigreturn, options(noreturn)) }
 }

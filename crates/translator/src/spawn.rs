@@ -3,16 +3,19 @@
 use core::arch::asm;
 use core::sync::atomic::Ordering;
 
-use crate::asm::RSP;
-use crate::engine::{exclusive, shared};
-use crate::thread::{Thread, Word};
-use crate::tool::SystemCall;
-use crate::{signals, switch, sys, syscalls};
+use heapwarden_sys::signal::change_mask;
 
-pub(crate) const VM: u64 = 0x100;
-const SHARE_HANDLERS: u64 = 0x800;
-pub(crate) const VFORK: u64 = 0x4000;
-const SET_TLS: u64 = 0x8_0000;
+use crate::asm::RSP;
+use crate::guest::{SystemCall, failed};
+use crate::process::{self, exclusive, shared};
+use crate::signals;
+use crate::thread::Thread;
+use crate::words::Word;
+
+pub(crate) const VM: u64 = libc::CLONE_VM as u64;
+const SHARE_HANDLERS: u64 = libc::CLONE_SIGHAND as u64;
+pub(crate) const VFORK: u64 = libc::CLONE_VFORK as u64;
+const SET_TLS: u64 = libc::CLONE_SETTLS as u64;
 
 /// Stands in for `clone`. The child goes on at `resume`. None if a signal must be delivered first.
 pub(crate) fn clone(parent: &mut Thread, call: &SystemCall, arguments: [u64; 6], resume: u64) -> Option<i64> {
@@ -21,14 +24,16 @@ pub(crate) fn clone(parent: &mut Thread, call: &SystemCall, arguments: [u64; 6],
         0 => fork(parent, arguments),
         _ => share_memory(parent, call, arguments, resume, mask),
     };
-    sys::swap_signal_mask(mask);
+    change_mask(libc::SIG_SETMASK, mask);
     Some(result)
 }
 
 fn fork(thread: &mut Thread, [flags, stack, parent_id, child_id, tls, _]: [u64; 6]) -> i64 {
     exclusive(|engine| {
         // SAFETY: the child gets a copy of everything, this stack included.
-        let result = unsafe { sys::syscall(56, [flags, 0, parent_id, child_id, tls]) };
+        let result = unsafe {
+            SystemCall { number: libc::SYS_clone, arguments: [flags, 0, parent_id, child_id, tls, 0], pc: 0 }.make()
+        };
         if result == 0 {
             engine.threads.keep_only(thread);
             thread.adopt();
@@ -47,7 +52,7 @@ fn share_memory(parent: &mut Thread, call: &SystemCall, arguments: [u64; 6], res
         engine.threads.create(parent.actions)
     });
     (child.registers, child.mask) = (parent.registers, mask);
-    syscalls::finish(child, call, 0);
+    child.finish(call, 0);
     if stack != 0 {
         child.registers.general[RSP as usize] = stack;
     }
@@ -70,11 +75,11 @@ fn share_memory(parent: &mut Thread, call: &SystemCall, arguments: [u64; 6], res
     // SAFETY: the child runs on its own stack, and never returns from `start`.
     unsafe {
         asm!("syscall", "test rax, rax", "jnz 2f", "mov rdi, r12", "mov rsi, r13", "mov rdx, r14", "call r9", "2:",
-            inlateout("rax") 56i64 => *result, in("rdi") flags, in("rsi") host_stack, in("rdx") parent_id,
+            inlateout("rax") libc::SYS_clone => *result, in("rdi") flags, in("rsi") host_stack, in("rdx") parent_id,
             in("r10") child_id, in("r8") tls, in("r9") start as extern "C" fn(&mut Thread, u64, u64) -> !,
             in("r12") child, in("r13") resume, in("r14") flags, out("rcx") _, out("r11") _);
         // After vfork the child is gone, and has been using our thread-local words.
-        if sys::failed(*result) || flags & VFORK != 0 {
+        if failed(*result) || flags & VFORK != 0 {
             (*child).in_use.store(false, Ordering::Release);
             Word::Thread.set(&raw mut *parent as u64);
         }
@@ -87,8 +92,9 @@ extern "C" fn start_translated(thread: &mut Thread, resume: u64, flags: u64) -> 
     if flags & SET_TLS != 0 {
         shared().tool.thread_started(thread);
     }
-    sys::swap_signal_mask(thread.mask);
-    switch::resume(resume)
+    change_mask(libc::SIG_SETMASK, thread.mask);
+    // SAFETY: the record was just adopted, and this stack is the host's own.
+    unsafe { process::resume(resume) }
 }
 
 /// Two threads cannot share the words that translated code spills to. Signals stay blocked, as handlers need them too.
@@ -108,7 +114,7 @@ pub(crate) fn exit(thread: &mut Thread, status: u64) {
     if signals::hold(thread).is_some() {
         // SAFETY: once the record is released, neither it nor its stacks are touched.
         unsafe {
-            asm!("mov byte ptr [{}], 0", "syscall", in(reg) thread.in_use.as_ptr(), in("rax") 60, in("rdi") status,
+            asm!("mov byte ptr [{}], 0", "syscall", in(reg) thread.in_use.as_ptr(), in("rax") libc::SYS_exit, in("rdi") status,
                 options(noreturn));
         }
     }

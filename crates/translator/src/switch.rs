@@ -1,59 +1,48 @@
 //! Switching between the guest and the host.
 
-use core::arch::{asm, naked_asm};
+use core::arch::naked_asm;
 use core::mem::offset_of;
 
 use crate::asm::{Asm, Condition, Mem, RAX, RCX, RDI, RSP};
-use crate::thread::{Registers, Thread, Word};
-use crate::{dispatch, engine, signals};
+use crate::cache::Switch;
+use crate::dispatch;
+use crate::process::{exclusive, locate, resume, shared};
+use crate::thread::{Registers, Thread};
+use crate::words::Word;
 
-/// Addresses in the generated switching code, in ascending order.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Switch {
-    /// Saves the guest's registers and calls [`dispatch::handle_exit`].
-    pub to_host: u64,
-    /// Loads them again and jumps to [`Word::Resume`].
-    pub to_guest: u64,
-    /// From here on, a signal handler may finish the job itself.
-    pub committed: u64,
-    pub end: u64,
-}
+pub(crate) fn generate(out: &mut Asm) -> Switch {
+    let field = |offset: usize| Mem::at(RAX, offset as i32);
+    let general = |register: u8| field(8 * register as usize);
+    let xmm = |register: u8| field(offset_of!(Registers, xmm) + 16 * register as usize);
+    let flags = field(offset_of!(Registers, flags));
 
-impl Switch {
-    pub(crate) fn generate(out: &mut Asm) -> Self {
-        let field = |offset: usize| Mem::at(RAX, offset as i32);
-        let general = |register: u8| field(8 * register as usize);
-        let xmm = |register: u8| field(offset_of!(Registers, xmm) + 16 * register as usize);
-        let flags = field(offset_of!(Registers, flags));
+    let to_host = out.here();
+    out.store(Word::Rax.operand(), RAX);
+    out.load(RAX, Word::Thread.operand());
+    (1..16).for_each(|register| out.store(general(register), register));
+    out.load(RCX, Word::Rax.operand());
+    out.store(general(RAX), RCX);
+    out.load(RSP, field(offset_of!(Thread, host_stack)));
+    out.bytes(&[0x9c, 0xfc]); // pushfq; cld
+    out.op(4, &[0x8f], 0, flags); // pop
+    (0..16).for_each(|register| out.op(4, &[0x0f, 0x11], register, xmm(register)));
+    out.copy(RDI, RAX);
+    out.constant(RAX, host_frame as *const () as u64);
+    out.bytes(&[0xff, 0xd0]); // call rax
 
-        let to_host = out.here();
-        out.store(Word::Rax.operand(), RAX);
-        out.load(RAX, Word::Thread.operand());
-        (1..16).for_each(|register| out.store(general(register), register));
-        out.load(RCX, Word::Rax.operand());
-        out.store(general(RAX), RCX);
-        out.load(RSP, field(offset_of!(Thread, host_stack)));
-        out.bytes(&[0x9c, 0xfc]); // pushfq; cld
-        out.op(4, &[0x8f], 0, flags); // pop
-        (0..16).for_each(|register| out.op(4, &[0x0f, 0x11], register, xmm(register)));
-        out.copy(RDI, RAX);
-        out.constant(RAX, host_frame as *const () as u64);
-        out.bytes(&[0xff, 0xd0]); // call rax
-
-        let to_guest = out.here();
-        out.load(RAX, Word::Thread.operand());
-        (0..16).for_each(|register| out.op(4, &[0x0f, 0x10], register, xmm(register)));
-        let committed = out.here();
-        out.compare_immediate(1, field(offset_of!(Thread, pending)), 0);
-        let signalled = out.jump_forward(Some(Condition::NOT_EQUAL));
-        out.op(4, &[0xff], 6, flags); // push
-        out.bytes(&[0x9d]); // popfq
-        (0..16).rev().for_each(|register| out.load(register, general(register)));
-        out.op(4, &[0xff], 4, Word::Resume.operand()); // jmp
-        out.bind(signalled);
-        out.bytes(&[0xcc, 0xcc]);
-        Self { to_host, to_guest, committed, end: out.here() }
-    }
+    let to_guest = out.here();
+    out.load(RAX, Word::Thread.operand());
+    (0..16).for_each(|register| out.op(4, &[0x0f, 0x10], register, xmm(register)));
+    let committed = out.here();
+    out.compare_immediate(1, field(offset_of!(Thread, pending)), 0);
+    let signalled = out.jump_forward(Some(Condition::NOT_EQUAL));
+    out.op(4, &[0xff], 6, flags); // push
+    out.bytes(&[0x9d]); // popfq
+    (0..16).rev().for_each(|register| out.load(register, general(register)));
+    out.op(4, &[0xff], 4, Word::Resume.operand()); // jmp
+    out.bind(signalled);
+    out.bytes(&[0xcc, 0xcc]);
+    Switch { to_host, to_guest, committed, end: out.here() }
 }
 
 /// Calls the dispatcher from a frame that leads a debugger to the guest's registers, as a signal frame would.
@@ -86,13 +75,6 @@ extern "C" fn host_frame(thread: &mut Thread) {
     )
 }
 
-/// Runs the guest from the thread's saved registers, at translated address `code`.
-pub(crate) fn resume(code: u64) -> ! {
-    Word::Resume.set(code);
-    // SAFETY: the generated code needs only the thread's record, and nothing on this stack is used again.
-    unsafe { asm!("jmp {}", in(reg) engine::shared().switch.to_guest, options(noreturn)) }
-}
-
 /// Returns into translated code: from here on the calling thread, and every thread that it starts, is the guest.
 ///
 /// # Safety
@@ -105,22 +87,17 @@ pub unsafe extern "C" fn enter() {
 
 extern "C" fn take_over(saved: &[u64; 7]) -> ! {
     let thread = match Word::Thread.get() {
-        0 => engine::exclusive(|engine| engine.threads.create(&signals::PROCESS_ACTIONS)),
+        0 => exclusive(|engine| engine.threads.create(&shared().actions)),
         // SAFETY: the record is this thread's, from an earlier visit.
         address => unsafe { &mut *(address as *mut Thread) },
     };
     thread.adopt();
-    engine::shared().tool.thread_started(thread);
+    shared().tool.thread_started(thread);
     for (register, &value) in [3, 5, 12, 13, 14, 15].into_iter().zip(saved) {
         thread.registers.general[register] = value;
     }
     thread.registers.general[RSP as usize] = saved.as_ptr_range().end as u64;
     thread.registers.flags = 0x202;
-    resume(dispatch::locate(thread, saved[6], 0))
-}
-
-/// Called by the guest, returns into the original code. Signal handlers still expect the guest, so this is for tests.
-#[unsafe(naked)]
-pub extern "C" fn leave() {
-    naked_asm!("ret")
+    // SAFETY: the record was just adopted, and the guest goes on above this frame.
+    unsafe { resume(locate(thread, saved[6], 0)) }
 }

@@ -6,27 +6,19 @@
 use alloc::collections::BTreeSet;
 use core::sync::atomic::{AtomicU64, Ordering};
 
+use heapwarden_sys::{memory, sparse};
+
 use crate::asm::{GS, Mem, RCX};
-use crate::cache::{Emitter, Reason};
-use crate::{engine, sys};
+use crate::cache::{Emitter, Reason, Table};
 
 /// The translator needs this much writable memory just below the `gs` base.
 pub const TABLE_BYTES: u64 = 2 * HUGE_PAGE;
-const HUGE_PAGE: u64 = 2 << 20;
+const HUGE_PAGE: u64 = memory::HUGE_PAGE as u64;
 const GROWTH_BITS: u32 = 2;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Table {
-    Return,
-    Call,
-    Jump,
-    /// Any branch that carries a context other than zero.
-    Carried,
-}
-
 /// The tables lie in the last whole huge page of their memory.
-fn tables_end() -> u64 {
-    engine::shared().gs_base & !(HUGE_PAGE - 1)
+fn tables_end(gs_base: u64) -> u64 {
+    gs_base & !(HUGE_PAGE - 1)
 }
 
 impl Table {
@@ -45,8 +37,9 @@ impl Table {
         self.full_length() >> GROWTH_BITS
     }
 
-    fn start(self) -> u64 {
-        tables_end() - Self::ALL[..=self as usize].iter().map(|table| 8 * table.full_length() as u64).sum::<u64>()
+    fn start(self, gs_base: u64) -> u64 {
+        tables_end(gs_base)
+            - Self::ALL[..=self as usize].iter().map(|table| 8 * table.full_length() as u64).sum::<u64>()
     }
 }
 
@@ -56,7 +49,7 @@ impl Emitter {
         let mask = self.masks + 8 * table as u64;
         self.bytes(&[0xc4, 0xe2, 0x72, 0xf5, 0x0d]); // pext ecx, ecx, [rip + mask]
         self.relative(mask);
-        let displacement = table.start().wrapping_sub(engine::shared().gs_base) as i32;
+        let displacement = table.start(self.gs_base).wrapping_sub(self.gs_base) as i32;
         Mem { segment: GS, index: Some((RCX, 3)), displacement, ..Mem::default() }
     }
 }
@@ -64,7 +57,8 @@ impl Emitter {
 pub(crate) struct Tables {
     /// The ends of the chains.
     misses: [u64; 4],
-    masks: u64,
+    masks: [&'static AtomicU64; 4],
+    gs_base: u64,
     entries: [usize; 4],
     grown: bool,
     /// The slots of the return table, at its first size, whose chains keep the flags.
@@ -73,16 +67,20 @@ pub(crate) struct Tables {
 
 impl Tables {
     /// [`Self::clear`] readies them.
-    pub(crate) fn new(out: &mut Emitter) -> Self {
+    ///
+    /// # Safety
+    /// The [`TABLE_BYTES`] below the `gs` base of `out` must be writable and unused for good.
+    pub(crate) unsafe fn new(out: &mut Emitter) -> Self {
         out.masks = out.zeroed_literals(8 * Table::ALL.len() as u64);
         let misses = Table::ALL.map(|table| out.exit_for(Reason::Miss(table), 0, 0, 0).address());
-        Self { misses, masks: out.masks, entries: [0; 4], grown: false, careful_chains: BTreeSet::new() }
+        let masks = Table::ALL.map(|table| out.literal_at(out.masks + 8 * table as u64));
+        Self { misses, masks, gs_base: out.gs_base, entries: [0; 4], grown: false, careful_chains: BTreeSet::new() }
     }
 
     fn slots(&self, table: Table) -> &'static [AtomicU64] {
         let length = if self.grown { table.full_length() } else { table.first_length() };
-        // SAFETY: `install` was promised this memory.
-        unsafe { core::slice::from_raw_parts(table.start() as *const AtomicU64, length) }
+        // SAFETY: `new` was promised this memory.
+        unsafe { core::slice::from_raw_parts(table.start(self.gs_base) as *const AtomicU64, length) }
     }
 
     fn slot(&self, table: Table, hash: u64) -> &'static AtomicU64 {
@@ -106,7 +104,8 @@ impl Tables {
         let grows = !self.grown && Table::ALL.iter().any(crowded);
         if grows {
             self.grown = true;
-            sys::make_huge_page(tables_end() - HUGE_PAGE, HUGE_PAGE);
+            let end = tables_end(self.gs_base) as usize;
+            sparse::collapse(end - memory::HUGE_PAGE..end);
         }
         grows
     }
@@ -116,9 +115,7 @@ impl Tables {
         for (table, miss) in Table::ALL.into_iter().zip(self.misses) {
             let slots = self.slots(table);
             slots.iter().for_each(|slot| slot.store(miss, Ordering::Relaxed));
-            // SAFETY: an aligned literal in the cache.
-            let mask = unsafe { AtomicU64::from_ptr((self.masks + 8 * table as u64) as *mut u64) };
-            mask.store((slots.len() as u64 - 1) << table.shift(), Ordering::Release);
+            self.masks[table as usize].store((slots.len() as u64 - 1) << table.shift(), Ordering::Release);
         }
     }
 

@@ -1,95 +1,19 @@
-//! What each thread keeps: a few thread-local words for translated code, and a larger record for the host.
+//! The record that the host keeps for each thread.
 
 use alloc::alloc::{Layout, alloc};
 use alloc::vec::Vec;
-use core::arch::{asm, global_asm};
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use crate::asm::{FS, Mem};
-use crate::signal_frame::{SignalInfo, SignalStack};
-use crate::signals::Actions;
-use crate::sys;
+use heapwarden_sys::syscall;
 
-/// How many thread-local words belong to the tool. They start as zero.
-pub const TOOL_WORDS: usize = 9;
+use crate::actions::Actions;
+use crate::asm::{RAX, RCX};
+use crate::guest::{SystemCall, die};
+use crate::signal_frame::{SignalInfo, SignalStack};
+use crate::words::Word;
 
 const HOST_STACK: u64 = 192 << 10;
 const SIGNAL_STACK: u64 = 128 << 10;
-
-#[derive(Clone, Copy)]
-pub(crate) enum Word {
-    Thread,
-    /// The offset of the exit that was taken.
-    Exit,
-    /// Where the host returns to.
-    Resume,
-    /// The guest's value of a register that we borrowed.
-    Spill,
-    /// The destination of an indirect branch.
-    Target,
-    /// The guest's `rax`, while the flags are in it.
-    Rax,
-    FirstOfTool,
-}
-
-global_asm!(
-    ".pushsection .tbss.heapwarden_words, \"awT\", @nobits",
-    ".balign 8",
-    ".globl heapwarden_words",
-    ".hidden heapwarden_words",
-    "heapwarden_words: .zero {size}",
-    ".popsection",
-    size = const 8 * (Word::FirstOfTool as usize + TOOL_WORDS),
-);
-
-fn offset(index: usize) -> i64 {
-    let first: i64;
-    // SAFETY: reads our own entry in the global offset table.
-    unsafe { asm!("mov {}, [rip + heapwarden_words@gottpoff]", out(reg) first, options(nostack, pure, nomem)) };
-    first + 8 * index as i64
-}
-
-fn operand(index: usize) -> Mem {
-    Mem { segment: FS, displacement: offset(index) as i32, ..Mem::default() }
-}
-
-fn read(index: usize) -> u64 {
-    let value;
-    // SAFETY: the word is one of ours.
-    unsafe { asm!("mov {}, fs:[{}]", out(reg) value, in(reg) offset(index), options(nostack, readonly)) };
-    value
-}
-
-fn write(index: usize, value: u64) {
-    // SAFETY: the word is one of ours.
-    unsafe { asm!("mov fs:[{}], {}", in(reg) offset(index), in(reg) value, options(nostack)) };
-}
-
-impl Word {
-    pub(crate) fn operand(self) -> Mem {
-        operand(self as usize)
-    }
-
-    pub(crate) fn get(self) -> u64 {
-        read(self as usize)
-    }
-
-    pub(crate) fn set(self, value: u64) {
-        write(self as usize, value);
-    }
-}
-
-pub fn tool_word_operand(index: usize) -> Mem {
-    operand(Word::FirstOfTool as usize + index % TOOL_WORDS)
-}
-
-pub fn tool_word(index: usize) -> u64 {
-    read(Word::FirstOfTool as usize + index % TOOL_WORDS)
-}
-
-pub fn set_tool_word(index: usize, value: u64) {
-    write(Word::FirstOfTool as usize + index % TOOL_WORDS, value);
-}
 
 /// The guest's registers while the host runs. The rest of the vector state stays in the processor.
 #[repr(C)]
@@ -134,7 +58,15 @@ impl Thread {
         Word::Thread.set(&raw mut *self as u64);
         let stack = self.signal_stack();
         // SAFETY: sigaltstack is given memory that is set aside for it.
-        unsafe { sys::syscall(131, [&raw const stack as u64, 0]) };
+        let _ = unsafe { syscall!(SYS_sigaltstack, &raw const stack, 0) };
+    }
+
+    /// Leaves the registers as the `syscall` instruction does.
+    pub(crate) fn finish(&mut self, call: &SystemCall, result: i64) {
+        let registers = &mut self.registers;
+        registers.general[RAX as usize] = result as u64;
+        registers.general[RCX as usize] = call.pc + 2;
+        registers.general[11] = registers.flags;
     }
 }
 
@@ -147,7 +79,7 @@ pub(crate) struct Threads {
 
 impl Threads {
     pub(crate) fn create(&mut self, actions: *const Actions) -> &'static mut Thread {
-        let unused = self.all.iter().copied().find(|&address| !Self::in_use(address).load(Ordering::Acquire));
+        let unused = self.all.iter().copied().find(|&address| !self.in_use(address).load(Ordering::Acquire));
         let address = unused.unwrap_or_else(|| self.grow());
         let thread = Thread {
             registers: Registers::default(),
@@ -174,11 +106,12 @@ impl Threads {
     /// Only the thread that forked lives on in the child.
     pub(crate) fn keep_only(&mut self, survivor: &Thread) {
         for &address in &self.all {
-            Self::in_use(address).store(address == survivor.host_stack, Ordering::Relaxed);
+            self.in_use(address).store(address == survivor.host_stack, Ordering::Relaxed);
         }
     }
 
-    fn in_use(address: u64) -> &'static AtomicBool {
+    fn in_use(&self, address: u64) -> &'static AtomicBool {
+        debug_assert!(self.all.contains(&address));
         // SAFETY: listed records are initialised and never freed.
         unsafe { &(*(address as *const Thread)).in_use }
     }
@@ -190,7 +123,7 @@ impl Threads {
         // SAFETY: the size is not zero.
         let start = unsafe { alloc(layout) } as u64;
         if start == 0 {
-            sys::die("no memory for another thread");
+            die("no memory for another thread");
         }
         self.all.push(start + stacks);
         start + stacks

@@ -4,12 +4,11 @@ use alloc::boxed::Box;
 
 use iced_x86::Instruction;
 
+use crate::blocks::Context;
+use crate::cache::{Emitter, Exit};
+use crate::guest::SystemCall;
 use crate::liveness::Lookahead;
-use crate::{Emitter, Exit, Thread};
-
-/// Names something that the tool knows at translation time. Code is translated once for each context that reaches
-/// it. Zero is the usual one, in which threads and signal handlers start.
-pub type Context = u16;
+use crate::thread::Thread;
 
 /// One guest instruction, about to be copied.
 pub struct Step<'a> {
@@ -56,14 +55,6 @@ pub enum Next {
     Resume,
     /// At the start of the same instruction, translated in this context.
     Retry(Context),
-}
-
-#[derive(Clone, Copy)]
-pub struct SystemCall {
-    pub number: u64,
-    pub arguments: [u64; 6],
-    /// The address of the `syscall` instruction.
-    pub pc: u64,
 }
 
 /// Callbacks run on the host's stack, in parallel, and are never interrupted by the guest's signal handlers.

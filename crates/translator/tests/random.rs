@@ -1,9 +1,9 @@
 //! Seeded random programs must leave the same registers, flags and memory natively and translated.
 
-use std::ffi::c_char;
-
+use heapwarden_sys::memory::READ_WRITE;
+use heapwarden_sys::{PAGE, sparse, syscall};
 use heapwarden_translator::iced_x86::{Decoder, DecoderOptions, InstructionInfoFactory, OpAccess, Register};
-use heapwarden_translator::{self as translator, Context, Emitter, Instrumenter, Step, Tool, sys};
+use heapwarden_translator::{self as translator, Context, Emitter, Instrumenter, Step, Tool};
 
 const PROGRAMS: u64 = 600;
 const CODE_BYTES: u64 = 0x4000;
@@ -178,18 +178,19 @@ fn program(seed: u64) -> Vec<u8> {
 
 /// Maps the program as a library would be, or as generated code.
 fn load(address: u64, code: &[u8], from_file: bool) {
-    let page = sys::reserve(address, CODE_BYTES + sys::PAGE, !from_file).expect("the address is free");
+    let protection = READ_WRITE | if from_file { 0 } else { libc::PROT_EXEC };
+    let page = sparse::reserve(address as usize, CODE_BYTES as usize + PAGE, protection).expect("the address is free");
     // SAFETY: fills the mapping just made, directly or from a file.
     unsafe {
         if !from_file {
             return (page as *mut u8).copy_from(code.as_ptr(), code.len());
         }
-        let name: *const c_char = c"program".as_ptr();
-        let file = sys::syscall(319, [name as u64, 0]) as u64;
-        sys::syscall(1, [file, code.as_ptr() as u64, code.len() as u64]);
-        sys::syscall(77, [file, CODE_BYTES]);
-        assert_eq!(sys::syscall(9, [page, CODE_BYTES, 5, 0x12, file, 0]) as u64, page);
-        sys::syscall(3, [file]);
+        let file = syscall!(SYS_memfd_create, c"program".as_ptr(), 0).unwrap();
+        syscall!(SYS_write, file, code.as_ptr(), code.len()).unwrap();
+        syscall!(SYS_ftruncate, file, CODE_BYTES).unwrap();
+        let (protection, flags) = (libc::PROT_READ | libc::PROT_EXEC, libc::MAP_PRIVATE | libc::MAP_FIXED);
+        assert_eq!(syscall!(SYS_mmap, page, CODE_BYTES, protection, flags, file, 0), Ok(page));
+        syscall!(SYS_close, file).unwrap();
     }
 }
 
@@ -210,9 +211,10 @@ fn run(address: u64, seed: u64, translated: bool) -> [u8; DATA_BYTES] {
 
 #[test]
 fn random_programs_behave_the_same_when_translated() {
-    let tables = sys::reserve(0, translator::TABLE_BYTES, false).expect("memory for the tables");
+    let tables =
+        sparse::reserve(0, translator::TABLE_BYTES as usize, READ_WRITE).expect("memory for the tables") as u64;
     // SAFETY: the only test of this executable, with memory that nothing else uses.
-    unsafe { translator::install(&Vandal, tables + translator::TABLE_BYTES) }.expect("the translator starts");
+    unsafe { translator::install(&Vandal, tables + translator::TABLE_BYTES, 0) }.expect("the translator starts");
     // Data is reached through rip, an absolute address or a borrowed register, depending on where it lies.
     let bases = [(tables & !0xfff_ffff) - (1 << 30), 0x4000_0000, 0x1234_8000_0000];
     for seed in 0..PROGRAMS {

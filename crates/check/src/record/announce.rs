@@ -6,25 +6,33 @@
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
 
 use heapwarden_runtime::checker;
-use heapwarden_translator::sys::PAGE;
+use heapwarden_translator::guest::PAGE;
 
 const WAITING: u64 = 1;
 
-static PAGES: [AtomicU64; 1024] = [const { AtomicU64::new(0) }; 1024];
-static ANY_WAITING: AtomicBool = AtomicBool::new(false);
-
-pub fn note(pc: u64) {
-    let (page, entry) = (pc / PAGE * PAGE, &PAGES[(pc / PAGE) as usize % PAGES.len()]);
-    if entry.load(Relaxed) & !WAITING != page {
-        entry.store(page | WAITING, Relaxed);
-        ANY_WAITING.store(true, Release);
-    }
+pub struct Announcer {
+    pages: [AtomicU64; 1024],
+    any_waiting: AtomicBool,
 }
 
-pub fn flush() {
-    if ANY_WAITING.load(Relaxed) && ANY_WAITING.swap(false, Acquire) {
-        for entry in PAGES.iter().filter(|entry| entry.load(Relaxed) & WAITING != 0) {
-            checker::frame_of(entry.fetch_and(!WAITING, Relaxed) as usize);
+impl Announcer {
+    pub const fn new() -> Self {
+        Self { pages: [const { AtomicU64::new(0) }; 1024], any_waiting: AtomicBool::new(false) }
+    }
+
+    pub fn note(&self, pc: u64) {
+        let (page, entry) = (pc / PAGE * PAGE, &self.pages[(pc / PAGE) as usize % self.pages.len()]);
+        if entry.load(Relaxed) & !WAITING != page {
+            entry.store(page | WAITING, Relaxed);
+            self.any_waiting.store(true, Release);
+        }
+    }
+
+    pub fn flush(&self) {
+        if self.any_waiting.load(Relaxed) && self.any_waiting.swap(false, Acquire) {
+            for entry in self.pages.iter().filter(|entry| entry.load(Relaxed) & WAITING != 0) {
+                checker::frame_of(entry.fetch_and(!WAITING, Relaxed) as usize);
+            }
         }
     }
 }

@@ -1,17 +1,12 @@
 //! The runtime's hooks, as records.
 
-use core::sync::atomic::{AtomicU64, Ordering::*};
+use core::sync::atomic::Ordering::*;
 
 use heapwarden_runtime::checker::{self, Hooks};
 use heapwarden_trace::Kind;
 
 use super::inline::send_as_guest;
-use super::{announce, outlet};
-
-/// Sites with higher numbers are described again at each use.
-const REMEMBERED_SITES: usize = 1 << 22;
-
-static DESCRIBED: [AtomicU64; REMEMBERED_SITES / 64] = [const { AtomicU64::new(0) }; REMEMBERED_SITES / 64];
+use crate::RECORDER;
 
 pub const HOOKS: Hooks = Hooks {
     allocated: |start, size, slot_end, zeroed, site| {
@@ -23,10 +18,10 @@ pub const HOOKS: Hooks = Hooks {
     // Judging it is the modelled monitors' job, as long as they are listening.
     refused_free: |address, site| {
         send_free(address, site);
-        outlet::is_heard()
+        RECORDER.outlet.is_heard()
     },
-    before_scan: |_| announce::flush(),
-    forked: outlet::name_image,
+    before_scan: |_| RECORDER.announcer.flush(),
+    forked: || RECORDER.outlet.name_image(),
     ..Hooks::QUIET
 };
 
@@ -42,8 +37,8 @@ fn send_free(address: usize, site: u32) {
 }
 
 fn describe(site: u32) {
-    announce::flush();
-    let (word, bit) = (DESCRIBED.get(site as usize / 64), 1 << (site % 64));
+    RECORDER.announcer.flush();
+    let (word, bit) = (RECORDER.described.get(site as usize / 64), 1 << (site % 64));
     if word.is_none_or(|word| word.load(Relaxed) & bit == 0) {
         for (index, &frame) in (0..).zip(checker::site_frames(site)) {
             send_as_guest(site.into(), index, frame, Kind::Frame as u32);

@@ -1,4 +1,4 @@
-//! The machine code that writes one record. It is [`super::outlet::send`], with no trip to the host.
+//! The machine code that writes one record. It is [`super::outlet::Outlet::send`], with no trip to the host.
 
 use alloc::boxed::Box;
 use core::mem::offset_of;
@@ -7,8 +7,11 @@ use heapwarden_trace::{CAPACITY, Cell, Channel};
 use heapwarden_translator::asm::{Condition, FS, Mem, RAX, RBX, RCX, RDI, RDX, RSI, RSP, Reg};
 use heapwarden_translator::{Emitter, Instrumenter, Step, tool_word_operand as word};
 
-use super::instrument::NO_ROOM;
 use super::outlet::{CHANNEL, INSTRUCTIONS, SCRATCH, THREAD};
+
+/// Why translated code comes to the host.
+pub const NO_ROOM: u32 = 0;
+pub const IRREGULAR: u32 = 1;
 
 const BORROWED: [Reg; 4] = [RAX, RCX, RDX, RBX];
 const SAVED_FLAGS: usize = SCRATCH + BORROWED.len();

@@ -5,12 +5,8 @@ use heapwarden_translator::asm::{GS, Mem, RBP, RSP};
 use heapwarden_translator::iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess};
 use heapwarden_translator::{Emitter, Instrumenter, Step};
 
-use super::inline::{self, Address};
+use super::inline::{self, Address, IRREGULAR};
 use crate::operand::{self, Operand};
-
-/// Why translated code comes to the host.
-pub const NO_ROOM: u32 = 0;
-pub const IRREGULAR: u32 = 1;
 
 pub struct Recording {
     info: InstructionInfoFactory,

@@ -11,12 +11,14 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use functions::*;
 
-use crate::access;
-use crate::report::Blame;
+use crate::blame::Blame;
+use crate::{CHECKER, STAND_INS};
 
 /// A call of a stand-in.
 pub struct Caller {
     name: &'static str,
+    /// In [`FUNCTIONS`].
+    index: usize,
     /// As they were at the function's first instruction.
     pub sp: u64,
     pub bp: u64,
@@ -25,67 +27,59 @@ pub struct Caller {
 /// Takes the place of the checks, for another tool: address, length, and whether it is written.
 pub type Observer = fn(&Caller, u64, u64, bool);
 
-static OBSERVER: AtomicU64 = AtomicU64::new(0);
-
-pub fn observe(observer: Observer) {
-    OBSERVER.store(observer as *const () as u64, Ordering::Relaxed);
-}
-
 impl Caller {
-    /// The address of the function that was replaced.
-    pub fn pc(&self) -> u64 {
-        STAND_INS
-            .iter()
-            .position(|entry| entry.0 == self.name)
-            .map_or(0, |index| ORIGINALS[index].load(Ordering::Relaxed))
-    }
-
     #[inline(always)]
     fn blame(&self) -> Blame {
-        Blame { pc: 0, sp: self.sp, bp: self.bp, detail: self.name }
+        let pc = STAND_INS.originals[self.index].load(Ordering::Relaxed);
+        Blame { pc, sp: self.sp, bp: self.bp, detail: self.name, is_stand_in: true }
     }
 
     #[inline(always)]
     fn observed(&self, address: u64, length: u64, write: bool) -> bool {
         // SAFETY: zero, or what `observe` stored.
-        let observer: Option<Observer> = unsafe { core::mem::transmute(OBSERVER.load(Ordering::Relaxed)) };
+        let observer: Option<Observer> = unsafe { core::mem::transmute(STAND_INS.observer.load(Ordering::Relaxed)) };
         observer.map(|observer| observer(self, address, length, write)).is_some()
     }
 
     #[inline(always)]
     fn read(&self, address: u64, length: u64) {
         if !self.observed(address, length, false) {
-            access::read(address, length, &self.blame());
+            CHECKER.read(address, length, &self.blame());
         }
     }
 
     #[inline(always)]
     fn write(&self, address: u64, length: u64) {
         if !self.observed(address, length, true) {
-            access::write(address, length, &self.blame());
+            CHECKER.write(address, length, &self.blame());
         }
     }
 
     #[inline(always)]
     fn copy(&self, to: u64, from: u64, length: u64) {
         if !(self.observed(from, length, false) && self.observed(to, length, true)) {
-            access::copy(to, from, length, &self.blame());
+            CHECKER.copy(to, from, length, &self.blame());
         }
     }
 }
 
-/// The address of the C library's function of that name.
-pub fn original(name: &'static str) -> u64 {
-    Caller { name, sp: 0, bp: 0 }.pc()
+const fn position(names: &[&str], name: &str) -> usize {
+    let mut index = 0;
+    while !names[index].eq_ignore_ascii_case(name) {
+        index += 1;
+    }
+    index
 }
 
 macro_rules! stand_ins {
-    (|$caller:ident, $a:ident, $b:ident, $c:ident, $d:ident| $($name:literal => $body:expr,)*) => {
+    (|$caller:ident, $a:ident, $b:ident, $c:ident, $d:ident| $($name:literal => $body:expr,)*) => {{
+        const NAMES: &[&str] = &[$($name),*];
         &[$(($name, {
             #[allow(unused_variables)]
-            extern "C" fn body($a: u64, $b: u64, $c: u64, $d: u64, sp: u64, bp: u64) -> u64 {
-                let $caller = &Caller { name: $name, sp, bp };
-                $body
+            unsafe extern "C" fn body($a: u64, $b: u64, $c: u64, $d: u64, sp: u64, bp: u64) -> u64 {
+                let $caller = &Caller { name: $name, index: const { position(NAMES, $name) }, sp, bp };
+                // SAFETY: the program has called the C function of this name.
+                unsafe { $body }
             }
             #[unsafe(naked)]
             extern "C" fn entry() {
@@ -93,14 +87,14 @@ macro_rules! stand_ins {
             }
             entry
         }),)*]
-    };
+    }};
 }
 
 fn first<T>(first: u64, _: T) -> u64 {
     first
 }
 
-const STAND_INS: &[(&str, extern "C" fn())] = stand_ins! { |caller, a, b, c, d|
+const FUNCTIONS: &[(&str, extern "C" fn())] = stand_ins! { |caller, a, b, c, d|
     "memcpy" => copy(caller, a, b, c),
     "memmove" => copy(caller, a, b, c),
     "mempcpy" => copy(caller, a, b, c) + c,
@@ -147,22 +141,36 @@ const STAND_INS: &[(&str, extern "C" fn())] = stand_ins! { |caller, a, b, c, d|
     "wcsncat" => append::<i32>(caller, a, b, c),
 };
 
-static ORIGINALS: [AtomicU64; STAND_INS.len()] = [const { AtomicU64::new(0) }; STAND_INS.len()];
-
-/// Finds the functions to replace. Call it before anything is translated.
-pub fn locate() {
-    crate::modules::for_each_indirect_function(|name, resolve| {
-        if let Some(index) = STAND_INS.iter().position(|entry| entry.0.as_bytes() == name) {
-            ORIGINALS[index].store(resolve(), Ordering::Relaxed);
-        }
-    });
+pub struct StandIns {
+    /// Where the C library has each of [`FUNCTIONS`].
+    originals: [AtomicU64; FUNCTIONS.len()],
+    observer: AtomicU64,
 }
 
-/// The stand-in for the function that starts at `pc`.
-pub fn replacement(pc: u64) -> Option<u64> {
-    if !pc.is_multiple_of(16) || pc == 0 {
-        return None;
+impl StandIns {
+    pub const fn new() -> Self {
+        Self { originals: [const { AtomicU64::new(0) }; FUNCTIONS.len()], observer: AtomicU64::new(0) }
     }
-    let index = ORIGINALS.iter().position(|original| original.load(Ordering::Relaxed) == pc)?;
-    Some(STAND_INS[index].1 as *const () as u64)
+
+    pub fn observe(&self, observer: Observer) {
+        self.observer.store(observer as *const () as u64, Ordering::Relaxed);
+    }
+
+    /// Finds the functions to replace. Call it before anything is translated.
+    pub fn locate(&self) {
+        crate::modules::for_each_indirect_function(|name, resolve| {
+            if let Some(index) = FUNCTIONS.iter().position(|entry| entry.0.as_bytes() == name) {
+                self.originals[index].store(resolve(), Ordering::Relaxed);
+            }
+        });
+    }
+
+    /// The stand-in for the function that starts at `pc`.
+    pub fn replacement(&self, pc: u64) -> Option<u64> {
+        if !pc.is_multiple_of(16) || pc == 0 {
+            return None;
+        }
+        let index = self.originals.iter().position(|original| original.load(Ordering::Relaxed) == pc)?;
+        Some(FUNCTIONS[index].1 as *const () as u64)
+    }
 }

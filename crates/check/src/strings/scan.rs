@@ -1,7 +1,13 @@
 //! Searching and comparing, sixteen bytes at a time. A load may pass the end of a string but never that of its page.
+//!
+//! # Safety
+//! Each unsafe function here reads what the string function that it serves may read, and needs no more than that.
+#![allow(unsafe_op_in_unsafe_fn)]
 
 use core::arch::asm;
 use core::arch::x86_64::*;
+
+use heapwarden_translator::guest::PAGE;
 
 /// # Safety
 /// The sixteen bytes must lie in a page that the caller of the string function lets us read.
@@ -25,7 +31,7 @@ pub trait Character: Copy + PartialEq {
     fn matches(self, chunk: __m128i) -> u32;
 
     #[inline(always)]
-    fn at(start: u64, index: u64) -> Self {
+    unsafe fn at(start: u64, index: u64) -> Self {
         // SAFETY: the program asked for this read, and faults here if it would have in the C library.
         unsafe { (start.wrapping_add(index * Self::SIZE) as *const Self).read_unaligned() }
     }
@@ -65,7 +71,7 @@ impl Character for i32 {
 
 /// The index of the first character that is one of `wanted`, or `limit`.
 #[inline(always)]
-pub fn find<C: Character, const N: usize>(start: u64, limit: u64, wanted: [C; N]) -> u64 {
+pub unsafe fn find<C: Character, const N: usize>(start: u64, limit: u64, wanted: [C; N]) -> u64 {
     if limit == 0 || !start.is_multiple_of(C::SIZE) {
         return (0..limit).find(|&index| wanted.contains(&C::at(start, index))).unwrap_or(limit);
     }
@@ -84,11 +90,11 @@ pub fn find<C: Character, const N: usize>(start: u64, limit: u64, wanted: [C; N]
 
 /// The index of the first difference, or of the terminator of strings, or `limit`.
 #[inline(always)]
-pub fn mismatch<C: Character>(left: u64, right: u64, limit: u64, strings: bool) -> u64 {
+pub unsafe fn mismatch<C: Character>(left: u64, right: u64, limit: u64, strings: bool) -> u64 {
     let (mut index, zero) = (0, C::from_argument(0));
     while index < limit {
         let [a, b] = [left, right].map(|start| start + index * C::SIZE);
-        if a % 4096 <= 4080 && b % 4096 <= 4080 {
+        if a % PAGE <= PAGE - 16 && b % PAGE <= PAGE - 16 {
             // SAFETY: neither chunk leaves the page of a character to be read.
             let (a, equal) = unsafe { (chunk(a), _mm_movemask_epi8(_mm_cmpeq_epi8(chunk(a), chunk(b))) as u32) };
             let stops = equal ^ 0xffff | if strings { zero.matches(a) } else { 0 };
@@ -117,8 +123,9 @@ mod tests {
             let (plain, mut marked) = ([1u8; 128], [1u8; 128]);
             marked[start + hit] = 2;
             let [plain, marked] = [&plain, &marked].map(|bytes| core::hint::black_box(bytes)[start..].as_ptr() as u64);
-            assert_eq!(find(marked, limit, [2u8]), limit.min(hit as u64));
-            assert_eq!(mismatch::<u8>(plain, marked, limit, true), limit.min(hit as u64));
+            // SAFETY: both arrays are longer than any limit.
+            let found = unsafe { [find(marked, limit, [2u8]), mismatch::<u8>(plain, marked, limit, true)] };
+            assert_eq!(found, [limit.min(hit as u64); 2]);
         }
     }
 }

@@ -1,12 +1,12 @@
 //! The ranges of memory that one system call touches.
 
 use heapwarden_translator::SystemCall;
-use heapwarden_translator::sys::{failed, peek};
+use heapwarden_translator::guest::{error, failed, peek};
 
 use super::table::{Operand, model};
 
 const MAX_VECTORS: u64 = 1024;
-const EINTR: i64 = -4;
+const EINTR: i64 = error(libc::EINTR);
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Effect {
@@ -87,7 +87,7 @@ impl Walk<'_> {
 
     /// Only the heap is checked, and a string elsewhere is not worth measuring.
     fn string(&mut self, address: u64) {
-        if self.result.is_none() && crate::shadow::in_heap(address) {
+        if self.result.is_none() && crate::layout::in_heap(address) {
             self.before(Effect::Read, address, string_length(address));
         }
     }
@@ -124,7 +124,9 @@ impl Walk<'_> {
             Sized(..) => {}
             Opaque(pointer) => self.after(Effect::WrittenSomehow, self.argument(pointer), 1),
             Vectors(written) => self.vectors(second, third as u32 as u64, written, returned),
-            Messages(written) if matches!(self.call.number, 46 | 47) => self.message(second, written, returned),
+            Messages(written) if matches!(self.call.number, libc::SYS_sendmsg | libc::SYS_recvmsg) => {
+                self.message(second, written, returned)
+            }
             Messages(written) => {
                 for header in
                     (0..self.success().unwrap_or(third as u32 as u64).min(MAX_VECTORS)).map(|index| second + 64 * index)
@@ -157,7 +159,7 @@ impl Walk<'_> {
             SignalStack => {
                 self.before(Effect::Stack, Some(first).filter(|&new| new != 0).and_then(peek).unwrap_or(0), 1)
             }
-            Remaps if self.call.number == 9 => self.after(Effect::Written, returned, second),
+            Remaps if self.call.number == libc::SYS_mmap => self.after(Effect::Written, returned, second),
             // MADV_DONTNEED, MADV_FREE and MADV_REMOVE.
             Remaps if matches!(third, 4 | 8 | 9) => self.after(Effect::Written, first, second),
             Remaps => {}

@@ -1,19 +1,15 @@
 //! System calls whose effect our terabyte of reserved address space would change.
 
-use heapwarden_translator::sys::{self, peek, poke};
+use heapwarden_translator::guest::{error, peek, poke};
 use heapwarden_translator::{CACHE_BYTES, SystemCall};
 
-use crate::start::OWN_MEMORY;
+use crate::layout::OWN_MEMORY;
 
-const GETRLIMIT: u64 = 97;
-const MLOCKALL: u64 = 151;
-const SETRLIMIT: u64 = 160;
-const PRLIMIT: u64 = 302;
-const RLIMIT_DATA: u64 = 2;
-const RLIMIT_AS: u64 = 9;
-const MCL_ONFAULT: u64 = 4;
+const RLIMIT_DATA: u64 = libc::RLIMIT_DATA as u64;
+const RLIMIT_AS: u64 = libc::RLIMIT_AS as u64;
+const MCL_ONFAULT: u64 = libc::MCL_ONFAULT as u64;
 const UNLIMITED: u64 = u64::MAX;
-const EFAULT: i64 = -14;
+const EFAULT: i64 = error(libc::EFAULT);
 
 const RESERVED: u64 = OWN_MEMORY.end - OWN_MEMORY.start + CACHE_BYTES;
 
@@ -21,11 +17,13 @@ const RESERVED: u64 = OWN_MEMORY.end - OWN_MEMORY.start + CACHE_BYTES;
 pub fn adjust(call: &SystemCall) -> Option<i64> {
     let [first, second, third, fourth, ..] = call.arguments;
     let (resource, new, old) = match call.number {
-        // SAFETY: locks pages as they are touched, and not the whole shadow at once.
-        MLOCKALL if first != 0 => return Some(unsafe { sys::syscall(MLOCKALL, [first | MCL_ONFAULT]) }),
-        GETRLIMIT => (first, 0, second),
-        SETRLIMIT => (first, second, 0),
-        PRLIMIT if first as u32 == 0 => (second, third, fourth),
+        libc::SYS_mlockall if first != 0 => {
+            // SAFETY: locks pages as they are touched, and not the whole shadow at once.
+            return Some(unsafe { SystemCall { arguments: [first | MCL_ONFAULT, 0, 0, 0, 0, 0], ..*call }.make() });
+        }
+        libc::SYS_getrlimit => (first, 0, second),
+        libc::SYS_setrlimit => (first, second, 0),
+        libc::SYS_prlimit64 if first as u32 == 0 => (second, third, fourth),
         _ => return None,
     };
     let resource = u64::from(resource as u32);
@@ -38,12 +36,23 @@ fn exchange_limit(resource: u64, new: u64, old: u64) -> Option<i64> {
     let mut before = [0u64; 2];
     let wanted = wanted.as_ref().map_or(0, |limits| limits.as_ptr() as u64);
     // SAFETY: prlimit reads and writes locals.
-    let result = unsafe { sys::syscall(PRLIMIT, [0, resource, wanted, before.as_mut_ptr() as u64]) };
+    let result = unsafe {
+        SystemCall {
+            number: libc::SYS_prlimit64,
+            arguments: [0, resource, wanted, before.as_mut_ptr() as u64, 0, 0],
+            pc: 0,
+        }
+        .make()
+    };
     if result == 0 && old != 0 {
-        poke(
-            old,
-            before.map(|limit| if limit == UNLIMITED { limit } else { limit.checked_sub(RESERVED).unwrap_or(limit) }),
-        )?;
+        // SAFETY: the program asked for its limits there.
+        unsafe {
+            poke(
+                old,
+                before
+                    .map(|limit| if limit == UNLIMITED { limit } else { limit.checked_sub(RESERVED).unwrap_or(limit) }),
+            )
+        }?;
     }
     Some(result)
 }

@@ -20,22 +20,23 @@ use alloc::vec::Vec;
 pub use compare::judge;
 pub use harmless::arms_rejoin;
 use heapwarden_translator::Context;
-use heapwarden_translator::sys::Lock;
 pub use rules::{Effect, Use, advance};
 pub use state::{Place, State, Taint};
 
 /// Nothing is tainted, and the next instruction's load needs no check.
 pub const CHECKED: Context = 1;
 
-/// The states that have been given a number. Locked only inside the translator's lock.
-pub static CONTEXTS: Lock<Contexts> = Lock::new(Contexts { states: Vec::new(), numbers: BTreeMap::new() });
-
+/// The states that have been given a number.
 pub struct Contexts {
     states: Vec<State>,
     numbers: BTreeMap<State, Context>,
 }
 
 impl Contexts {
+    pub const fn new() -> Self {
+        Self { states: Vec::new(), numbers: BTreeMap::new() }
+    }
+
     pub fn state(&self, context: Context) -> State {
         let mut state = State::default();
         match context {
@@ -55,7 +56,7 @@ impl Contexts {
             return known;
         }
         let Ok(context) = Context::try_from(self.states.len() + 2) else {
-            crate::report::note_once(crate::report::Gap::TooManyStates);
+            crate::counters::note_once(heapwarden_protocol::Gap::TooManyStates);
             return state.find(Place::Loaded).map_or(0, |_| CHECKED);
         };
         self.states.push(*state);

@@ -3,7 +3,7 @@
 use heapwarden_translator::asm::{Mem, RBP, RSP, Reg, general};
 use heapwarden_translator::iced_x86::{Instruction, OpKind, Register};
 
-use heapwarden_translator::sys;
+use heapwarden_translator::guest::peek;
 
 use super::state::{GLOBALS, Place, State, Taint};
 
@@ -45,10 +45,10 @@ pub fn value_of(instruction: &Instruction, operand: u32, registers: &[u64; 16]) 
                 None => instruction.memory_displacement64(),
             };
             match size {
-                1 => sys::peek::<u8>(address).map(u64::from),
-                2 => sys::peek::<u16>(address).map(u64::from),
-                4 => sys::peek::<u32>(address).map(u64::from),
-                _ => sys::peek(address),
+                1 => peek::<u8>(address).map(u64::from),
+                2 => peek::<u16>(address).map(u64::from),
+                4 => peek::<u32>(address).map(u64::from),
+                _ => peek(address),
             }
         }
         _ => instruction.try_immediate(operand).ok(),

@@ -3,20 +3,20 @@
 //! Their target hardly ever changes, so we go straight to its translation after checking that the slot still holds
 //! it. The check spoils `r11` and the flags, as the dynamic loader itself may.
 
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::Ordering;
 
 use iced_x86::{Code, Instruction, Mnemonic};
 
+use super::Builder;
 use crate::asm::{Condition, Mem, Reg};
 use crate::cache::{Exit, Reason};
 use crate::engine::Engine;
 use crate::marks::State;
 use crate::regions::Region;
-use crate::trace::Builder;
 
 const R11: Reg = 11;
 /// Not an address, so no slot holds it.
-const UNBOUND: u64 = 0xdead << 48;
+pub(crate) const UNBOUND: u64 = 0xdead << 48;
 
 /// The first real instruction of a stub.
 fn first_of(region: &Region, pc: u64) -> Option<Instruction> {
@@ -65,15 +65,6 @@ impl Builder<'_> {
     }
 }
 
-fn guard(address: u64) -> &'static AtomicU64 {
-    // SAFETY: an aligned literal in the cache.
-    unsafe { AtomicU64::from_ptr(address as *mut u64) }
-}
-
-pub(crate) fn unbind(address: u64) {
-    guard(address).store(UNBOUND, Ordering::Release);
-}
-
 /// The slot holds `target`, which the guard did not expect. Returns the code that makes the branch this time.
 pub(crate) fn bind(engine: &mut Engine, exit: &Exit, target: u64) -> u64 {
     let Some((region, instruction)) =
@@ -84,17 +75,18 @@ pub(crate) fn bind(engine: &mut Engine, exit: &Exit, target: u64) -> u64 {
     };
     let calls = instruction.mnemonic() == Mnemonic::Call;
     let (expected, field) = (engine.out.start + u64::from(exit.data), exit.resume_address());
+    let guard = engine.out.literal_at(expected);
     let lazy = first_of(&region, target).is_some_and(|first| first.code() == Code::Pushq_imm32);
-    if !lazy && guard(expected).load(Ordering::Relaxed) == UNBOUND {
+    if !lazy && guard.load(Ordering::Relaxed) == UNBOUND {
         let code = if calls { engine.called(target, 0) } else { engine.plain(target, 0) };
         // No thread passes the guard until it is set, so the field can be written in any way.
         if let Some(code) = code {
             engine.out.set_field(field, code);
-            guard(expected).store(target, Ordering::Release);
+            guard.store(target, Ordering::Release);
             engine.bindings.push(expected);
         }
     }
-    if guard(expected).load(Ordering::Relaxed) == target {
+    if guard.load(Ordering::Relaxed) == target {
         let push = if i32::try_from(instruction.next_ip()).is_ok() { 5 } else { 6 };
         return field - 1 - if calls { push } else { 0 };
     }

@@ -1,19 +1,24 @@
 //! Translating one trace: consecutive instructions, up to a jump or a return.
 
+pub(super) mod branches;
+pub(super) mod imports;
+mod relocate;
+pub(super) mod rseq;
+
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use iced_x86::{Code, Decoder, DecoderError, DecoderOptions, FlowControl, Instruction, Mnemonic, Register};
 
 use crate::asm::{Condition, Forward, Mem, RAX, RCX};
-use crate::blocks::Entry;
+use crate::blocks::{Context, Entry};
 use crate::cache::Reason;
-use crate::engine::{self, Engine};
+use crate::engine::Engine;
 use crate::liveness::Lookahead;
 use crate::marks::State;
 use crate::regions::Region;
-use crate::thread::Word;
-use crate::tool::{Context, Instrumenter, Step};
+use crate::tool::{Instrumenter, Step};
+use crate::words::Word;
 
 const MAX_INSTRUCTIONS: usize = 96;
 /// A trace in another context than zero seldom gets far.
@@ -41,7 +46,7 @@ pub(crate) fn translate(engine: &mut Engine, region: Region, pc: u64, context: C
         copy[..length].copy_from_slice(&bytes[..length]);
         bytes = &copy[..length];
     }
-    let instrumenter = engine::shared().tool.instrumenter(pc, context);
+    let instrumenter = engine.tool.instrumenter(pc, context);
     let context = if instrumenter.is_some() { context } else { 0 };
     let mut trace = core::mem::take(&mut engine.decoded);
     let mut builder = Builder { context, instrumenter, ..Builder::uninstrumented(engine, region) };
@@ -72,7 +77,7 @@ impl<'a> Builder<'a> {
             let belongs_elsewhere = || {
                 decoder.last_error() == DecoderError::NoMoreBytes
                     || self.is_plain() && self.engine.find(pc, 0, Entry::Plain).is_some()
-                    || engine::shared().tool.replacement(pc).is_some()
+                    || self.engine.tool.replacement(pc).is_some()
             };
             if pc != start && belongs_elsewhere() {
                 break;

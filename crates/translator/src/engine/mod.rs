@@ -1,86 +1,37 @@
-//! The state that all threads share, and finding or making the translation of an address.
+//! Finding or making the translation of an address.
 
-use alloc::boxed::Box;
+mod trace;
+
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicPtr, Ordering};
+use core::arch::naked_asm;
+use core::sync::atomic::Ordering;
 
 use iced_x86::Instruction;
+pub(crate) use trace::branches::RETURN_SPILL;
+use trace::branches::carried_hash;
+use trace::imports::UNBOUND;
+pub(crate) use trace::imports::bind;
+pub(crate) use trace::rseq::RseqArea;
+use trace::rseq::Sequence;
 
-use crate::blocks::{Blocks, Entry};
-use crate::branches::carried_hash;
-use crate::cache::{CACHE_BYTES, Emitter, Exit, Reason};
+use crate::blocks::{Blocks, Context, Entry};
+use crate::cache::{Emitter, Exit, Reason, Table};
 use crate::marks::Marks;
 use crate::regions::{Region, Regions};
-use crate::rseq::Sequence;
-use crate::switch::Switch;
-use crate::sys::{self, Lock};
-use crate::tables::{Table, Tables};
+use crate::tables::Tables;
 use crate::thread::Threads;
-use crate::tool::{Context, Tool};
-use crate::{imports, signals, switch, trace};
+use crate::tool::Tool;
 
-pub(crate) struct Shared {
-    pub tool: &'static dyn Tool,
-    pub gs_base: u64,
-    pub cache: u64,
-    pub switch: Switch,
-    engine: Lock<Engine>,
-}
-
-static SHARED: AtomicPtr<Shared> = AtomicPtr::new(core::ptr::null_mut());
-
-pub(crate) fn shared() -> &'static Shared {
-    // SAFETY: null until `install` leaks a box into it.
-    unsafe { SHARED.load(Ordering::Acquire).as_ref() }.expect("the translator is installed")
-}
-
-/// Runs `work` while no other thread translates. For host code only: the guest may need a translation at any time.
-pub fn exclusive<R>(work: impl FnOnce(&mut Engine) -> R) -> R {
-    shared().engine.with(work)
-}
-
-/// Empty until [`install`] has succeeded.
-pub fn cache_range() -> core::ops::Range<u64> {
-    if SHARED.load(Ordering::Acquire).is_null() { 0..0 } else { shared().cache..shared().cache + CACHE_BYTES }
-}
-
-pub(crate) fn owns(address: u64) -> bool {
-    cache_range().contains(&address)
-}
-
-/// Prepares the process for [`crate::enter`]. On failure, says why and leaves the program as it was.
-///
-/// # Safety
-/// Call it once. The [`crate::TABLE_BYTES`] below `gs_base` must be writable and unused for good.
-pub unsafe fn install(tool: &'static dyn Tool, gs_base: u64) -> Result<(), &'static str> {
-    const ARCH_SET_GS: u64 = 0x1001;
-    const BMI2: u32 = 1 << 8;
-    #[allow(unused_unsafe)]
-    // SAFETY: every x86-64 processor has cpuid.
-    if unsafe { core::arch::x86_64::__cpuid_count(7, 0) }.ebx & BMI2 == 0 {
-        return Err("the processor lacks BMI2");
-    }
-    let mut regions = Regions::default();
-    if !regions.read_maps() {
-        return Err("/proc/self/maps cannot be read");
-    }
-    let mut out = Emitter::new().ok_or("executable memory cannot be mapped (is `ulimit -v` set?)")?;
-    // SAFETY: the ABI leaves gs unused.
-    if sys::failed(unsafe { sys::syscall(158, [ARCH_SET_GS, gs_base]) }) {
-        return Err("the gs base cannot be set");
-    }
-    let (tables, cache, switch) = (Tables::new(&mut out), out.start, out.switch);
-    let (marks, threads, bindings, sequences, decoded) = Default::default();
-    let engine = Engine { out, blocks: Blocks::new(), marks, regions, threads, tables, bindings, sequences, decoded };
-    let shared = Shared { tool, gs_base, cache, switch, engine: Lock::new(engine) };
-    SHARED.store(Box::leak(Box::new(shared)), Ordering::Release);
-    exclusive(|engine| engine.tables.clear());
-    signals::take_over_handlers();
-    Ok(())
+/// Called by the guest, returns into the original code. Signal handlers still expect the guest, so this is for tests.
+#[unsafe(naked)]
+pub extern "C" fn leave() {
+    naked_asm!("ret")
 }
 
 pub struct Engine {
     pub out: Emitter,
+    tool: &'static dyn Tool,
+    rseq: RseqArea,
     blocks: Blocks,
     pub(crate) marks: Marks,
     pub(crate) regions: Regions,
@@ -94,6 +45,16 @@ pub struct Engine {
 }
 
 impl Engine {
+    /// # Safety
+    /// As for [`Tables::new`].
+    pub(crate) unsafe fn new(tool: &'static dyn Tool, mut out: Emitter, regions: Regions, rseq: RseqArea) -> Self {
+        // SAFETY: passed on to the caller.
+        let mut tables = unsafe { Tables::new(&mut out) };
+        tables.clear();
+        let (marks, threads, bindings, sequences, decoded) = Default::default();
+        Self { out, tool, rseq, blocks: Blocks::new(), marks, regions, threads, tables, bindings, sequences, decoded }
+    }
+
     pub(crate) fn find(&self, pc: u64, context: Context, entry: Entry) -> Option<u64> {
         self.blocks.get(pc, context, entry).map(|offset| self.out.start + u64::from(offset))
     }
@@ -104,8 +65,8 @@ impl Engine {
 
     /// Where the code for `pc` comes from; none if it is not executable.
     fn source(&mut self, pc: u64) -> Option<(u64, Region)> {
-        let pc = shared().tool.replacement(pc).unwrap_or(pc);
-        self.regions.claim(pc).filter(|_| pc != switch::leave as *const () as u64).map(|region| (pc, region))
+        let pc = self.tool.replacement(pc).unwrap_or(pc);
+        self.regions.claim(pc).filter(|_| pc != leave as *const () as u64).map(|region| (pc, region))
     }
 
     fn translate(&mut self, pc: u64, context: Context, (source, region): (u64, Region)) -> u64 {
@@ -217,7 +178,7 @@ impl Engine {
     pub fn forget(&mut self, start: u64, end: u64) {
         self.blocks.remove(start, end);
         self.sequences.retain(|sequence| !(start..end).contains(&sequence.start));
-        self.bindings.drain(..).for_each(imports::unbind);
+        self.bindings.drain(..).for_each(|guard| self.out.literal_at(guard).store(UNBOUND, Ordering::Release));
         self.tables.clear();
     }
 }

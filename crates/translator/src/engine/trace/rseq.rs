@@ -4,16 +4,13 @@
 //!
 //! A sequence is recognised when code takes the address of its descriptor.
 
-use core::arch::asm;
-use core::sync::atomic::{AtomicI32, Ordering::Relaxed};
-
+use heapwarden_sys::tls::thread_pointer;
 use iced_x86::{Code, Instruction, OpKind};
 
+use super::Builder;
 use crate::asm::{FS, Mem, RCX};
-use crate::sys;
-use crate::thread::Word;
-use crate::tool::SystemCall;
-use crate::trace::Builder;
+use crate::guest::{self, SystemCall};
+use crate::words::Word;
 
 /// The C library's, which precedes every abort handler.
 const SIGNATURE: u32 = 0x5305_3053;
@@ -27,35 +24,29 @@ pub(crate) struct Sequence {
     abort: u64,
 }
 
-/// Zero if the C library has no record, as before glibc 2.35.
-static AREA_OFFSET: AtomicI32 = AtomicI32::new(0);
+/// The C library's `__rseq_offset`. Zero if it has no record, as before glibc 2.35.
+#[derive(Clone, Copy)]
+pub(crate) struct RseqArea(pub i32);
 
-/// Tells the value of the C library's `__rseq_offset`. Linking to it would shut out the versions that lack it.
-pub fn set_rseq_offset(offset: i32) {
-    AREA_OFFSET.store(offset, Relaxed);
-}
+impl RseqArea {
+    fn operand(self) -> Option<Mem> {
+        (self.0 != 0).then(|| Mem { segment: FS, displacement: self.0, ..Mem::default() })
+    }
 
-/// The C library's record for this thread, if it has one.
-fn area() -> Option<Mem> {
-    let displacement = AREA_OFFSET.load(Relaxed);
-    (displacement != 0).then(|| Mem { segment: FS, displacement, ..Mem::default() })
-}
+    fn address(self) -> Option<u64> {
+        (self.0 != 0).then(|| (thread_pointer() as u64).wrapping_add(self.0 as u64))
+    }
 
-fn area_address() -> Option<u64> {
-    let thread_pointer: u64;
-    // SAFETY: the ABI keeps the thread pointer there.
-    unsafe { asm!("mov {}, fs:[0]", out(reg) thread_pointer, options(nostack, readonly)) };
-    Some(thread_pointer.wrapping_add(area()?.displacement as u64))
-}
+    /// We support no record but the C library's.
+    pub(crate) fn is_named_by(self, call: &SystemCall) -> bool {
+        Some(call.arguments[0]) == self.address() && call.arguments[3] as u32 == SIGNATURE
+    }
 
-/// We support no record but the C library's.
-pub(crate) fn is_supported(call: &SystemCall) -> bool {
-    Some(call.arguments[0]) == area_address() && call.arguments[3] as u32 == SIGNATURE
-}
-
-/// A signal handler may have run a sequence of its own, and the one that it interrupted must still abort.
-pub(crate) fn interrupt() {
-    area_address().and_then(|area| sys::poke(area + CURRENT_SEQUENCE as u64, 0u64));
+    /// A signal handler may have run a sequence of its own, and the one that it interrupted must still abort.
+    pub(crate) fn interrupt(self) {
+        // SAFETY: the guest has registered the record for the kernel to make this same write.
+        self.address().and_then(|area| unsafe { guest::poke(area + CURRENT_SEQUENCE as u64, 0u64) });
+    }
 }
 
 impl Builder<'_> {
@@ -68,13 +59,13 @@ impl Builder<'_> {
         // Descriptors lie in the data of the same module, which follows its code.
         let plausible =
             address.is_multiple_of(DESCRIPTOR_ALIGNMENT) && address.wrapping_sub(self.region.start) < 1 << 31;
-        let descriptor = (plausible && sys::is_readable(address)).then(|| sys::peek::<[u64; 4]>(address)).flatten();
+        let descriptor = (plausible && guest::is_readable(address)).then(|| guest::peek::<[u64; 4]>(address)).flatten();
         let Some([version_and_flags, start, length, abort]) = descriptor else { return };
         let sequence = Sequence { start, length, abort };
         if version_and_flags as u32 == 0
             && self.region.contains(start)
             && self.region.contains(abort.wrapping_sub(4))
-            && sys::peek(abort - 4) == Some(SIGNATURE)
+            && guest::peek(abort - 4) == Some(SIGNATURE)
             && !self.engine.sequences.contains(&sequence)
         {
             self.engine.sequences.push(sequence);
@@ -87,7 +78,9 @@ impl Builder<'_> {
             || (0..instruction.op_count()).any(|operand| instruction.op_kind(operand) == OpKind::Memory);
         let inside = |sequence: &&Sequence| instruction.ip().wrapping_sub(sequence.start) < sequence.length;
         let found = self.engine.sequences.iter().find(inside).filter(|_| touches_memory());
-        let Some((abort, area)) = found.and_then(|sequence| Some((sequence.abort, area()?))) else { return copy(self) };
+        let Some((abort, area)) = found.and_then(|sequence| Some((sequence.abort, self.engine.rseq.operand()?))) else {
+            return copy(self);
+        };
 
         let out = &mut self.engine.out;
         let descriptor = out.zeroed_literals(DESCRIPTOR_ALIGNMENT);

@@ -8,14 +8,14 @@
 
 use iced_x86::Instruction;
 
+use super::Builder;
 use crate::asm::{Condition, Mem, RCX, RSP};
+use crate::blocks::Context;
 use crate::blocks::Entry;
+use crate::cache::Table;
 use crate::cache::{Emitter, Reason};
 use crate::marks::State;
-use crate::tables::Table;
-use crate::thread::Word;
-use crate::tool::Context;
-use crate::trace::Builder;
+use crate::words::Word;
 
 /// Where a return keeps `rcx`: the callee's frame is dead by then.
 pub(crate) const RETURN_SPILL: i32 = -16;

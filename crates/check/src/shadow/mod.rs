@@ -4,37 +4,79 @@
 //! that way, so the heap is placed in the widest gap that the process leaves in the low 32 bits, and slow paths look
 //! at the whole address. Once the heap outgrows its 4 GiB, code is translated again with a 40-bit cut.
 
+pub mod large;
+
 use core::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_or_si128, _mm_setzero_si128};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
-use crate::large;
+use crate::layout::{SHADOW, WINDOW, WINDOW_BYTES};
 
 pub const UNINITIALISED: u8 = 0x01;
 /// Not touched since the last sweep for stale blocks.
 pub const WATCHED: u8 = 0x40;
-/// Just past a block, the other bits of such a byte hold [`crate::blocks::Note`]s.
+/// Just past a block, the other bits of such a byte hold [`crate::notes::Note`]s.
 pub const NO_ACCESS: u8 = 0x80;
 /// Inside a live block: freed by the program's own allocator.
 pub const FREED_PART: u8 = NO_ACCESS | 0x02;
 
-pub const WIDE_BITS: u32 = 40;
-/// The heap lies somewhere in this window.
-pub const WINDOW: u64 = 0x1800_0000_0000;
-pub const WINDOW_BYTES: u64 = 1 << WIDE_BITS;
 pub const NARROW_END: u64 = WINDOW + (1 << 32);
-/// The shadow of [`WINDOW`], and the `gs` base. The odd offset keeps a byte and its shadow out of the same cache set.
-pub const BASE: u64 = 0x1200_0001_8840;
 
-static WIDE: AtomicBool = AtomicBool::new(false);
-
-pub fn is_wide() -> bool {
-    WIDE.load(Ordering::Relaxed)
+/// Finds the shadow of an address.
+pub struct ShadowMap {
+    base: u64,
+    wide: AtomicBool,
+    pub large: large::LargeRanges,
 }
 
-/// Returns whether it was narrow until now.
-pub fn widen() -> bool {
-    !WIDE.swap(true, Ordering::Relaxed)
+impl ShadowMap {
+    /// # Safety
+    /// [`crate::layout::OWN_MEMORY`] is mapped before the map is used.
+    pub const unsafe fn new() -> Self {
+        Self { base: SHADOW, wide: AtomicBool::new(false), large: large::LargeRanges::new() }
+    }
+
+    #[cfg(test)]
+    pub fn for_test() -> Self {
+        let base = heapwarden_sys::sparse::reserve(0, WINDOW_BYTES as usize, heapwarden_sys::memory::READ_WRITE);
+        Self {
+            base: base.expect("address space") as u64,
+            wide: AtomicBool::new(false),
+            large: large::LargeRanges::new(),
+        }
+    }
+
+    pub fn is_wide(&self) -> bool {
+        self.wide.load(Ordering::Relaxed)
+    }
+
+    /// Returns whether it was narrow until now.
+    pub fn widen(&self) -> bool {
+        !self.wide.swap(true, Ordering::Relaxed)
+    }
+
+    /// None for memory that has no shadow.
+    #[inline(always)]
+    pub fn of(&self, address: u64, length: u64) -> Option<Shadow> {
+        let (offset, base) = (address.wrapping_sub(WINDOW), if cfg!(test) { self.base } else { SHADOW });
+        (offset < WINDOW_BYTES)
+            .then(|| Shadow { start: (base + offset) as *mut u8, length: length.min(WINDOW_BYTES - offset) as usize })
+    }
+
+    #[inline(always)]
+    pub fn fill(&self, address: u64, length: u64, state: u8) {
+        if let Some(shadow) = self.of(address, length) {
+            shadow.fill(state);
+        }
+    }
+
+    /// Marks the accessible bytes as initialised.
+    pub fn define(&self, address: u64, length: u64) {
+        if let Some(shadow) = self.of(address, length) {
+            self.large.prepare_to_define(shadow);
+            shadow.define();
+        }
+    }
 }
 
 /// Where in the window the heap has most room before it aliases memory in use. Those in `growing_down` are the tops
@@ -51,11 +93,6 @@ pub fn heap_base(growing_up: &[u64], growing_down: &[u64]) -> u64 {
     WINDOW + (0..1 << 32).step_by(STEP as usize).max_by_key(room).unwrap_or(0)
 }
 
-#[inline(always)]
-pub fn in_heap(address: u64) -> bool {
-    address.wrapping_sub(WINDOW) < WINDOW_BYTES
-}
-
 /// The shadow of a range that starts in the heap.
 #[derive(Clone, Copy)]
 pub struct Shadow {
@@ -64,13 +101,6 @@ pub struct Shadow {
 }
 
 impl Shadow {
-    #[inline(always)]
-    pub fn of(address: u64, length: u64) -> Option<Self> {
-        let offset = address.wrapping_sub(WINDOW);
-        (offset < WINDOW_BYTES)
-            .then(|| Self { start: (BASE + offset) as *mut u8, length: length.min(WINDOW_BYTES - offset) as usize })
-    }
-
     /// Where the shadow itself lies.
     pub fn range(self) -> Range<usize> {
         self.start.addr()..self.start.addr() + self.length
@@ -87,20 +117,27 @@ impl Shadow {
     }
 
     /// Other threads write these bytes too, as they do the program's own, so no reference is ever made.
+    ///
+    /// # Safety
+    /// The value lies inside the range.
     #[inline(always)]
-    fn read<T>(self, offset: usize) -> T {
-        // SAFETY: the whole shadow is mapped, with a page to spare.
+    unsafe fn read<T>(self, offset: usize) -> T {
+        debug_assert!(offset + size_of::<T>() <= self.length);
+        // SAFETY: passed on to the caller.
         unsafe { self.start.add(offset).cast::<T>().read_unaligned() }
     }
 
     #[inline(always)]
     pub fn get(self, offset: usize) -> u8 {
-        self.read(offset)
+        assert!(offset < self.length);
+        // SAFETY: just checked.
+        unsafe { self.read(offset) }
     }
 
     #[inline(always)]
     pub fn set(self, offset: usize, state: u8) {
-        // SAFETY: as in `read`.
+        assert!(offset < self.length);
+        // SAFETY: inside the shadow.
         unsafe { self.start.add(offset).write(state) }
     }
 
@@ -108,12 +145,15 @@ impl Shadow {
     #[inline(always)]
     pub fn summary(self) -> u8 {
         let length = self.length;
-        let word = match length {
-            0 => 0,
-            1..4 => u64::from(self.get(0) | self.get(length / 2) | self.get(length - 1)),
-            4..8 => u64::from(self.read::<u32>(0) | self.read::<u32>(length - 4)),
-            8..=16 => self.read::<u64>(0) | self.read::<u64>(length - 8),
-            _ => self.long_summary(),
+        // SAFETY: each case reads inside the range.
+        let word = unsafe {
+            match length {
+                0 => 0,
+                1..4 => u64::from(self.get(0) | self.get(length / 2) | self.get(length - 1)),
+                4..8 => u64::from(self.read::<u32>(0) | self.read::<u32>(length - 4)),
+                8..=16 => self.read::<u64>(0) | self.read::<u64>(length - 8),
+                _ => self.long_summary(),
+            }
         };
         let half = (word | word >> 32) as u32;
         let quarter = half | half >> 16;
@@ -160,17 +200,8 @@ impl Shadow {
         unsafe { crate::memory::fill(self.start, state, self.length) }
     }
 
-    /// Does as much of [`Self::define`] as can be done with less memory.
-    #[inline(always)]
-    pub fn prepare_to_define(self) {
-        if large::is_rare(self.length as u64) {
-            large::define_plain_start(self);
-        }
-    }
-
     /// Marks the accessible bytes as initialised.
     pub fn define(self) {
-        self.prepare_to_define();
         match self.summary() {
             0 => {}
             UNINITIALISED => self.fill(0),
@@ -188,7 +219,8 @@ impl Shadow {
 
     /// Changes the spare bits of a byte, unless it has become accessible meanwhile.
     pub fn annotate(self, offset: usize, bits: u8) {
-        // SAFETY: as in `read`.
+        assert!(offset < self.length);
+        // SAFETY: inside the shadow.
         let byte = unsafe { AtomicU8::from_ptr(self.start.add(offset)) };
         _ = byte
             .try_update(Ordering::Relaxed, Ordering::Relaxed, |old| (old & NO_ACCESS != 0).then_some(NO_ACCESS | bits));
@@ -225,19 +257,6 @@ impl Shadow {
 
 pub fn is_uninitialised(state: u8) -> bool {
     state & (NO_ACCESS | UNINITIALISED) == UNINITIALISED
-}
-
-#[inline(always)]
-pub fn fill(address: u64, length: u64, state: u8) {
-    if let Some(shadow) = Shadow::of(address, length) {
-        shadow.fill(state);
-    }
-}
-
-pub fn define(address: u64, length: u64) {
-    if let Some(shadow) = Shadow::of(address, length) {
-        shadow.define();
-    }
 }
 
 #[cfg(test)]

@@ -2,10 +2,10 @@
 
 use iced_x86::{Code, Decoder, DecoderOptions, Instruction};
 
+use super::Builder;
 use crate::asm::{Mem, RBP, RBX, RDI, RSI, Reg, general};
 use crate::marks::State;
-use crate::thread::Word;
-use crate::trace::Builder;
+use crate::words::Word;
 
 fn decode(bytes: &[u8]) -> Instruction {
     Decoder::new(64, bytes, DecoderOptions::NONE).decode()
