@@ -64,6 +64,7 @@ def prefix(tool: str) -> list[str]:
         "glibc": list,
         "run": watched,
         "lean": lambda: watched("--lean"),
+        "merge-pages": lambda: watched("--merge-pages"),
         "guard-all": lambda: watched("--guard", "all"),
         "check": lambda: watched(mode="check"),
         "mimalloc": lambda: preloaded("libmimalloc.so.2"),

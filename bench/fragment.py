@@ -14,7 +14,7 @@ def main() -> None:
     options.add_argument("--size", type=int, default=240)
     options.add_argument("--keep-one-in", type=int, default=10)
     options.add_argument("--seconds", type=int, default=10, help="CPU time between the frees and the last look")
-    options.add_argument("tools", nargs="*", default=["glibc", "mimalloc", "run"])
+    options.add_argument("tools", nargs="*", default=["glibc", "mimalloc", "run", "merge-pages"])
     args = options.parse_args()
     with scratch_folder() as scratch:
         program = build("fragment", scratch)
