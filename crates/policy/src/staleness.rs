@@ -31,7 +31,7 @@ impl Evidence {
         (self.stale_bytes + self.freed_late_bytes >= least).then(|| self.pattern())
     }
 
-    pub fn pattern(&self) -> Pattern {
+    fn pattern(&self) -> Pattern {
         match self.longest_life {
             _ if self.freed_late_bytes > self.stale_bytes => Pattern::Bloat,
             None if self.is_growing => Pattern::AlwaysLeaks,

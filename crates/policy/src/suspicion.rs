@@ -76,17 +76,6 @@ impl Record {
             }
         }
     }
-
-    /// Describes a group whose blocks have been proven stale, of which some were then freed.
-    pub fn pattern(&self, still_live_bytes: u64, freed_late_bytes: u64, idle: u32) -> Pattern {
-        let growing = self.growth_bytes_per_second() > 0;
-        match self.longest_life() {
-            _ if freed_late_bytes > still_live_bytes => Pattern::Bloat,
-            None if growing => Pattern::AlwaysLeaks,
-            Some(life) if growing || idle > life.saturating_mul(2) => Pattern::SometimesLeaks,
-            _ => Pattern::Bloat,
-        }
-    }
 }
 
 #[cfg(test)]
@@ -105,14 +94,13 @@ mod tests {
     fn a_group_that_grows_and_never_frees_always_leaks() {
         let leak = record(1000, |time| time * 5, |_| None);
         assert_eq!((leak.suspect(100_000, 500), leak.growth_bytes_per_second()), (Some(Pattern::AlwaysLeaks), 5000));
-        assert_eq!(leak.pattern(1, 0, 2000), Pattern::AlwaysLeaks);
         assert_eq!((leak.history()[0].time, leak.history().last().unwrap().time), (100, 100_000));
     }
 
     #[test]
-    fn a_table_loaded_at_start_is_no_suspect_and_at_worst_bloat() {
+    fn a_table_loaded_at_start_is_no_suspect_and_does_not_grow() {
         let table = record(100, |time| time.min(500), |_| None);
-        assert_eq!((table.suspect(10_000, 500), table.pattern(1, 0, 2000)), (None, Pattern::Bloat));
+        assert_eq!((table.suspect(10_000, 500), table.growth_bytes_per_second()), (None, 0));
     }
 
     #[test]
@@ -120,6 +108,5 @@ mod tests {
         let steady = record(100, |_| 9, |_| Some(400));
         assert_eq!((steady.suspect(800, 500), steady.suspect(801, 500)), (None, Some(Pattern::SometimesLeaks)));
         assert_eq!(record(100, |_| 9, |time| Some(time as u32 / 10)).suspect(9000, 500), None);
-        assert_eq!(steady.pattern(1, 2, 2000), Pattern::Bloat);
     }
 }

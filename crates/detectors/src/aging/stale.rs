@@ -2,17 +2,13 @@
 
 use heapwarden_heap::{Block, Span, bell_bit, class};
 use heapwarden_policy::bell;
+use heapwarden_policy::staleness::Evidence;
 use heapwarden_policy::suspicion::Pattern;
 use heapwarden_protocol::{self as protocol, AgingStatistics, Amount, Estimate, Message, StaleGroup};
 use heapwarden_sys::area::Scratch;
 
 use super::Aging;
 use super::rounds::{GroupState, Rounds};
-
-/// Less is not worth a reader's time.
-const LEAST_BYTES: u64 = 4096;
-/// Nor is one buffer kept in reserve, such as the C++ library's for exceptions.
-const LEAST_LONE_BYTES: u64 = 1 << 20;
 
 /// All zero is an empty one.
 #[derive(Clone, Copy)]
@@ -66,15 +62,23 @@ impl Aging {
             }
         }
         for ((id, group), tally) in (0..).zip(rounds.groups().iter()).zip(tallies.iter()) {
-            let is_lone = tally.live.blocks + group.freed_late.blocks == 1;
-            if tally.stale.bytes + group.freed_late.bytes >= if is_lone { LEAST_LONE_BYTES } else { LEAST_BYTES } {
-                self.send_group(id, group, tally);
+            let evidence = Evidence {
+                live_blocks: tally.live.blocks,
+                stale_bytes: tally.stale.bytes,
+                freed_late_blocks: group.freed_late.blocks,
+                freed_late_bytes: group.freed_late.bytes,
+                longest_idle: tally.idle_most.max(group.freed_late_idle[1]).into(),
+                is_growing: group.record.growth_bytes_per_second() > 0,
+                longest_life: group.record.longest_life().map(u64::from),
+            };
+            if let Some(pattern) = evidence.verdict() {
+                self.send_group(id, group, tally, pattern);
                 self.subject.heap.block_at(tally.example).inspect(&send_path);
             }
         }
     }
 
-    fn send_group(&self, id: u16, group: &GroupState, tally: &Tally) {
+    fn send_group(&self, id: u16, group: &GroupState, tally: &Tally, pattern: Pattern) {
         let (site, late) = (self.subject.heap.group(id).site.get(), group.freed_late);
         let (allocated, last_used) =
             (self.subject.sites.frames(site), self.subject.sites.frames(self.subject.sites.get(site).last_use.get()));
@@ -96,7 +100,7 @@ impl Aging {
 
         let group = StaleGroup {
             allocated,
-            pattern: match group.record.pattern(tally.stale.bytes, late.bytes, idle_most) {
+            pattern: match pattern {
                 Pattern::AlwaysLeaks => protocol::Pattern::AlwaysLeaks,
                 Pattern::SometimesLeaks => protocol::Pattern::SometimesLeaks,
                 Pattern::Bloat => protocol::Pattern::Bloat,
