@@ -10,6 +10,7 @@
 
 mod gap;
 mod interruption;
+mod ledger;
 mod message;
 mod options;
 mod ring;
@@ -22,6 +23,7 @@ use core::sync::atomic;
 
 pub use gap::Gap;
 pub use interruption::Interruption;
+pub use ledger::*;
 pub use message::*;
 pub use options::{Features, GuardMode, OnError, Options};
 pub use ring::{Corrupt, MAX_MESSAGE_WORDS, Ring};

@@ -1,6 +1,7 @@
 //! Everything that a watched process can tell the monitor.
 
-use crate::Gap;
+use crate::gap::Gap;
+use crate::ledger::Resource;
 use crate::wire::{Wire, Writer, wire_enum, wire_struct};
 
 pub const MAX_FRAMES: usize = 64;
@@ -16,6 +17,9 @@ pub type Stack<'a> = &'a [u64];
 pub struct Frame(pub u64);
 
 impl Frame {
+    /// The module of an interpreter's frames, whose address is the id of a [`Message::ScriptFrame`].
+    pub const SCRIPT: u16 = u16::MAX;
+
     pub const fn new(module: u16, address: u64) -> Self {
         Self((module as u64) << 48 | Self(address).address())
     }
@@ -283,7 +287,7 @@ wire_enum! {
         Leak { allocated: Stack<'a>, direct: Amount, indirect: Amount, pooled: bool, estimate: Option<Estimate> },
         /// A stack comes once for each size of block that it has a group for.
         Stale { group: StaleGroup<'a> },
-        /// One step of the path, root first, that keeps the `Stale` group before it reachable.
+        /// One step of the path, root first, that keeps the `Stale` group or the `Reach` before it reachable.
         Path { step: Step<'a> },
         Aging { statistics: AgingStatistics },
         ScanEnded { outcome: ScanOutcome, live: Amount },
@@ -294,6 +298,12 @@ wire_enum! {
         /// Follows a non-fatal `Error` under `--halt` or `--pause`. The process stops unless [`Slot::answer`](crate::Slot::answer)
         /// says no, as it does for a suppressed error.
         AskStop { ticket: u32 },
+        /// Says whose [`Account`](crate::Account) is at `index`. The stack is empty for what no site is known for.
+        Account { index: u32, serial: u32, resource: Resource, stack: Stack<'a> },
+        /// From a scan, for each suspect account of the heap. `Path` steps to one of the kept blocks follow.
+        Reach { index: u32, serial: u32, lost: Amount, kept: Amount },
+        /// Comes before the first frame with this id.
+        ScriptFrame { id: u32, line: u32, function: &'a [u8], file: &'a [u8] },
     }
 }
 

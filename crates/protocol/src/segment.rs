@@ -3,7 +3,8 @@
 use core::fmt;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::*};
 
-use crate::Ring;
+use crate::ledger::{Account, Extent, Ledger, Totals};
+use crate::ring::Ring;
 
 /// "heapwdn" and the protocol's version.
 pub const MAGIC: u64 = u64::from_le_bytes(*b"heapwdn\x01");
@@ -81,10 +82,12 @@ pub struct Slot {
     /// The pid of the snapshot copy that the process has yet to reap, or zero.
     pub copy: AtomicU32,
     pub holder_count: AtomicU32,
+    pub totals: Totals,
     pub ring: Ring,
     /// How often each [`Error`](crate::Error) has recurred since its message. The writer zeroes one before use.
     pub repeats: [AtomicU64; COUNTERS],
     pub holders: [Holder; HOLDERS],
+    pub ledger: Ledger,
 }
 
 /// A view of the attached segment.
@@ -123,6 +126,7 @@ impl<'a> Segment<'a> {
         for word in [finished, lost, abandoned, answer, reported, copy, holder_count] {
             word.store(0, Relaxed);
         }
+        slot.totals.reset();
         slot.ring.reset();
         self.header.owners[index].store(0, SeqCst);
     }
@@ -132,8 +136,22 @@ impl Slot {
     pub const REPORTED: u32 = 1;
     pub const REPORT_WANTED: u32 = 2;
 
+    pub fn accounts_in_use(&self) -> &[Account] {
+        in_use(&self.ledger.accounts, &self.totals.accounts)
+    }
+
+    /// Large blocks, then mappings.
+    pub fn extents_in_use(&self) -> impl Iterator<Item = &Extent> {
+        let (ledger, totals) = (&self.ledger, &self.totals);
+        in_use(&ledger.blocks, &totals.blocks).iter().chain(in_use(&ledger.mappings, &totals.mappings))
+    }
+
     /// The holders in use. The monitor need not touch the others' pages.
     pub fn holders_in_use(&self) -> &[Holder] {
-        &self.holders[..(self.holder_count.load(Acquire) as usize).min(HOLDERS)]
+        in_use(&self.holders, &self.holder_count)
     }
+}
+
+fn in_use<'a, T>(table: &'a [T], count: &AtomicU32) -> &'a [T] {
+    &table[..(count.load(Acquire) as usize).min(table.len())]
 }

@@ -51,7 +51,8 @@ impl Report {
 pub(crate) fn stable_names(frames: &[Frame]) -> Vec<String> {
     let all_runtime = frames.iter().all(Frame::is_runtime);
     let mut names = Vec::new();
-    for frame in frames.iter().filter(|frame| all_runtime || !frame.is_runtime()) {
+    // A script's frames are not always taken, and stored baselines have none.
+    for frame in frames.iter().filter(|frame| !frame.script).filter(|frame| all_runtime || !frame.is_runtime()) {
         let name = frame.function.as_deref().map_or_else(|| stable_module(frame).to_owned(), stable_function);
         let outermost = name == "main" || name.split_once("::").is_some_and(|(_, rest)| rest == "main");
         // Recursion, and a function split in two by the optimiser, count once.

@@ -31,6 +31,9 @@ pub struct Frame {
     /// This function was inlined into the next frame.
     #[serde(default, skip_serializing_if = "is_default")]
     pub inlined: bool,
+    /// A line of an interpreted program, in its place among the interpreter's own frames.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub script: bool,
     #[serde(flatten)]
     pub extra: Extra,
 }

@@ -50,6 +50,8 @@ impl Inbox {
             Message::Path { step } => image.scan.step(step, &image.modules, names),
             Message::Aging { statistics } => image.aging = Some(statistics),
             Message::ScanEnded { outcome, live } => self.scan_ended(outcome, live.bytes, image),
+            Message::ScriptFrame { id, line, function, file } => image.modules.add_script(id, line, function, file),
+            Message::Account { .. } | Message::Reach { .. } => {}
             Message::Exiting => image.exiting = true,
             Message::Statistic { name, value } => self.results.count(String::from_utf8_lossy(name).into_owned(), value),
         }

@@ -14,6 +14,7 @@ use crate::launch::LIBRARY_PREFIX;
 
 const MAX_CACHED_FRAMES: usize = 50_000;
 const MAX_MODULES: usize = 8192;
+const MAX_SCRIPT_FRAMES: usize = 1 << 16;
 
 struct Module {
     id: ModuleId,
@@ -26,6 +27,8 @@ struct Module {
 #[derive(Default)]
 pub struct Modules {
     by_number: HashMap<u16, Module>,
+    /// An interpreter's frames, each with what identifies it across processes.
+    scripts: HashMap<u64, (u64, Frame)>,
     pub pid: Option<u32>,
 }
 
@@ -34,6 +37,21 @@ impl Modules {
         let id = ModuleId { path: OsStr::from_bytes(path).into(), build_id: build_id.into() };
         if self.by_number.len() < MAX_MODULES {
             self.by_number.insert(number, Module { identity: hash(&id), id, bias });
+        }
+    }
+
+    pub fn add_script(&mut self, id: u32, line: u32, function: &[u8], file: &[u8]) {
+        let text = |bytes| Some(String::from_utf8_lossy(bytes).into_owned());
+        let named = Frame {
+            function: text(function),
+            file: text(file),
+            line: (line > 0).then_some(line),
+            script: true,
+            ..Frame::default()
+        };
+        if self.scripts.len() < MAX_SCRIPT_FRAMES {
+            let frame = wire::Frame::new(wire::Frame::SCRIPT, id.into());
+            self.scripts.insert(frame.0, (hash(&(line, function, file)), named));
         }
     }
 
@@ -54,7 +72,8 @@ impl Modules {
     }
 
     fn place(&self, frame: u64) -> (u64, u64) {
-        self.resolve(frame).map_or((0, wire::Frame(frame).address()), |(module, offset)| (module.identity, offset))
+        let unplaced = || self.scripts.get(&frame).map_or((0, wire::Frame(frame).address()), |script| (script.0, 0));
+        self.resolve(frame).map_or_else(unplaced, |(module, offset)| (module.identity, offset))
     }
 
     fn resolve(&self, frame: u64) -> Option<(&Module, u64)> {
@@ -94,6 +113,7 @@ impl Names {
                     let look_up = || self.symbolizer.frames(&module.id, modules.pid, offset);
                     named.extend_from_slice(self.cache.entry((module.identity, offset)).or_insert_with(look_up));
                 }
+                None if let Some((_, script)) = modules.scripts.get(&frame) => named.push(script.clone()),
                 None => named.push(Frame { offset: Some(wire::Frame(frame).address()), ..Frame::default() }),
             }
             if named.last().is_some_and(|frame| frame.function.as_deref() == Some("main")) {
