@@ -299,7 +299,8 @@ wire_enum! {
         /// says no, as it does for a suppressed error.
         AskStop { ticket: u32 },
         /// Says whose [`Account`](crate::Account) is at `index`. The stack is empty for what no site is known for.
-        Account { index: u32, serial: u32, resource: Resource, stack: Stack<'a> },
+        /// `parent` is the index of the account whose stack this is a deeper form of; that one has come before.
+        Account { index: u32, serial: u32, resource: Resource, parent: Option<u32>, stack: Stack<'a> },
         /// From a scan, for each suspect account of the heap. `Path` steps to one of the kept blocks follow.
         Reach { index: u32, serial: u32, lost: Amount, kept: Amount },
         /// Comes before the first frame with this id.
