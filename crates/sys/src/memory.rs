@@ -82,10 +82,23 @@ pub fn hint(range: Range<usize>, hint: Hint) -> Result<()> {
 
 /// Whether anything is mapped at the address, accessible or not.
 pub fn is_mapped(address: usize) -> bool {
+    are_mapped(address, 1)
+}
+
+fn are_mapped(address: usize, bytes: usize) -> bool {
+    let offset = address % crate::PAGE;
     // SAFETY: an asynchronous msync does nothing but check its range.
-    unsafe {
-        syscall!(SYS_msync, address & !(crate::PAGE - 1), crate::PAGE, libc::MS_ASYNC) != Err(Errno(libc::ENOMEM))
+    unsafe { syscall!(SYS_msync, address - offset, offset + bytes, libc::MS_ASYNC) != Err(Errno(libc::ENOMEM)) }
+}
+
+/// The first of these bytes at which nothing is mapped.
+pub fn first_unmapped(address: usize, bytes: usize) -> Option<usize> {
+    let (mut good, mut bad) = (0, Some(bytes).filter(|&bytes| !are_mapped(address, bytes))?);
+    while bad - good > 1 {
+        let middle = good.midpoint(bad);
+        *if are_mapped(address, middle) { &mut good } else { &mut bad } = middle;
     }
+    Some(address.wrapping_add(good))
 }
 
 /// Asks the kernel, which reads a new signal mask before it rejects what to do with it.

@@ -89,7 +89,7 @@ fn record_effects(call: &SystemCall, result: Option<i64>) {
                 Some(block) => (Kind::WriteRange, (block.start + block.size) as u64 - address),
                 None => return,
             },
-            Effect::Reserve | Effect::Stack | Effect::Asynchronous => return,
+            Effect::Field | Effect::Reserve | Effect::Stack | Effect::Asynchronous => return,
         };
         if layout::in_heap(address) {
             RECORDER.outlet.send(kind as u32, [address, call.pc, length]);

@@ -1,14 +1,21 @@
 //! Checking the buffers of system calls, and noting what the kernel has initialised.
 
+// A list of fields may have one member.
+#![allow(clippy::single_range_in_vec_init)]
+
 mod effects;
 mod limits;
+mod structures;
 mod table;
+mod unmapped;
+mod walk;
 
-pub use effects::{Effect, effects};
+pub use effects::effects;
 use heapwarden_protocol::Gap;
 use heapwarden_translator::guest::{PAGE, is_readable, peek};
 use heapwarden_translator::{Registers, SystemCall};
 pub use limits::adjust;
+pub use walk::Effect;
 
 use crate::blame::Blame;
 use crate::checker::Checker;
@@ -28,8 +35,11 @@ impl Checker {
     pub fn check_syscall(&self, call: &SystemCall, result: Option<i64>, registers: &Registers) {
         let blame = &Blame { detail: signature(call.number).0, ..Blame::instruction(call.pc, registers) };
         let mut modelled = result.is_none() || table::model(call.number).is_some();
+        unmapped::check(call, result, blame);
         effects(call, result, &mut |effect, address, length| match effect {
-            Effect::Read => self.read(address, length, blame),
+            // The structure around it has been reported already.
+            Effect::Field if self.first_forbidden(address, length).is_some() => {}
+            Effect::Read | Effect::Field => self.read(address, length, blame),
             Effect::Inspect => self.reach(address, length, false, blame),
             Effect::Reserve => self.reach(address, length, true, blame),
             Effect::Written => self.shadow.define(address, length),
