@@ -61,4 +61,14 @@ mod tests {
             assert!(size(text).is_err(), "{text}");
         }
     }
+
+    #[test]
+    fn any_text_is_refused_or_within_the_limits() {
+        heapwarden_fuzz::fuzz(20_000, |random| {
+            let text = heapwarden_fuzz::mutate(random, b"1.5 m", &["ms", "d", "GiB", "T", ".", "é"]);
+            let text = String::from_utf8_lossy(&text);
+            assert!(duration(&text).ok().is_none_or(|time| time <= LONGEST), "{text}");
+            assert!(size(&text).ok().is_none_or(|bytes| (1..=1 << 47).contains(&bytes)), "{text}");
+        });
+    }
 }

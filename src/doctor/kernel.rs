@@ -2,9 +2,10 @@
 
 use std::{fs, io, ptr};
 
+use heapwarden_arch::PAGE;
+
 use super::Check;
 
-const PAGE: usize = 4096;
 const MADV_GUARD_INSTALL: i32 = 102;
 
 pub fn name() -> String {

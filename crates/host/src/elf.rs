@@ -1,5 +1,8 @@
 //! Looks up symbols in loaded objects by ourselves, because `dlsym` allocates and takes locks.
 
+#[cfg(test)]
+mod tests;
+
 use core::ffi::{CStr, c_char};
 use core::ops::Range;
 
@@ -86,19 +89,25 @@ impl Found {
         unsafe {
             let header = &*(self.start as *const Elf64_Ehdr);
             let (offset, count) = (header.e_phoff as usize, usize::from(header.e_phnum));
-            let sound = header.e_ident.starts_with(b"\x7fELF") && offset + count * size_of::<Elf64_Phdr>() <= PAGE;
+            let sound = header.e_ident.starts_with(b"\x7fELF")
+                && offset.is_multiple_of(align_of::<Elf64_Phdr>())
+                && offset.saturating_add(count * size_of::<Elf64_Phdr>()) <= PAGE;
             if sound { core::slice::from_raw_parts((self.start + offset) as *const _, count) } else { &[] }
         }
     }
 
     fn range_of(&self, segment: &Elf64_Phdr) -> Range<usize> {
         let start = self.object().bias.wrapping_add(segment.p_vaddr as usize);
-        start..start + segment.p_memsz as usize
+        start..start.saturating_add(segment.p_memsz as usize)
     }
 
     pub fn build_id(&self) -> &[u8] {
         let notes = self.ranges(|segment| segment.p_type == libc::PT_NOTE);
-        let mut loaded = notes.filter(|range| self.protection_at(range.start).is_some());
+        let readable = || self.ranges(|segment| segment.p_type == libc::PT_LOAD && segment.p_flags & libc::PF_R != 0);
+        let mut loaded = notes.filter(|notes| {
+            let holds = |outer: Range<usize>| outer.start <= notes.start && notes.end <= outer.end;
+            holds(self.start..self.end) && readable().any(holds)
+        });
         // SAFETY: the notes lie in a loaded segment.
         let bytes = |range: Range<usize>| unsafe { core::slice::from_raw_parts(range.start as *const u8, range.len()) };
         loaded.find_map(|range| build_id_in(bytes(range))).unwrap_or_default()

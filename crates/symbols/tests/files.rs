@@ -129,12 +129,12 @@ fn a_fifo_or_a_huge_file_does_not_hold_us_up() {
 
 #[test]
 fn damaged_files_cost_only_detail() {
-    let mut random = fastrand::Rng::with_seed(1);
     for flags in ["-Wl,-z,noseparate-code", "-gz -Wl,-z,noseparate-code"] {
         let built = Built::new(flags);
         let whole = fs::read(&built.id.path).unwrap();
-        let (mut understood, rounds) = (0, 1500);
-        for _ in 0..rounds {
+        let (mut understood, mut rounds) = (0, 0);
+        heapwarden_fuzz::fuzz(1500, |random| {
+            rounds += 1;
             let mut bytes = whole.clone();
             for _ in 0..random.usize(1..24) {
                 let at = random.usize(..bytes.len());
@@ -147,7 +147,7 @@ fn damaged_files_cost_only_detail() {
             understood += usize::from(built.locate().len() == 2);
             Symbolizer::new(vec![]).global(&built.id, None, built.table);
             inspect(&built.id.path);
-        }
+        });
         assert!(0 < understood && understood < rounds, "the damage reached the decoders in some rounds: {understood}");
     }
 }

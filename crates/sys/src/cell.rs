@@ -4,6 +4,8 @@ use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::*;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 
+use crate::interleaving::{self, Point};
+
 macro_rules! cells {
     ($($name:ident($atomic:ty, $plain:ty)),*) => {$(
         #[derive(Default)]
@@ -17,13 +19,13 @@ macro_rules! cells {
 
             #[inline(always)]
             pub fn get(&self) -> $plain {
-                crate::interleaving::point();
+                interleaving::reach(Point::Step);
                 self.0.load(Acquire)
             }
 
             #[inline(always)]
             pub fn set(&self, value: $plain) {
-                crate::interleaving::point();
+                interleaving::reach(Point::Step);
                 self.0.store(value, Release);
             }
         }

@@ -96,4 +96,16 @@ mod tests {
             assert_eq!(limit(memberships, &[("memory.max", "300\n")]), Some(300));
         }
     }
+
+    #[test]
+    fn any_list_of_memberships_finds_the_limit_at_the_mount_point() {
+        heapwarden_fuzz::fuzz(300, |random| {
+            let tokens = [":", "/", "\n", ",memory", "\0", &"/long".repeat(120)];
+            let text = heapwarden_fuzz::mutate(random, b"4:blkio,memory:/a/b\n0::/c/d\n", &tokens);
+            let text = String::from_utf8_lossy(&text);
+            // The kernel writes only absolute paths.
+            let limit = limit(&text, &[("memory.max", "300\n")]);
+            assert!(limit == Some(300) || limit.is_none() && !text.starts_with("0::/"), "{text:?}");
+        });
+    }
 }

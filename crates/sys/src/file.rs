@@ -129,3 +129,32 @@ pub fn absolute<const N: usize>(path: &[u8]) -> crate::text::Text<N> {
     text.push(path.strip_prefix(b"./").unwrap_or(path));
     text
 }
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use std::io::Write;
+    use std::os::fd::IntoRawFd;
+
+    use heapwarden_fuzz::{fuzz, mutate};
+
+    use super::*;
+
+    pub fn holding(text: &[u8]) -> File {
+        let (reader, mut writer) = std::io::pipe().unwrap();
+        writer.write_all(text).unwrap();
+        File(reader.into_raw_fd() as usize)
+    }
+
+    #[test]
+    fn each_line_comes_once_whatever_the_buffer() {
+        fuzz(10_000, |random| {
+            let mut text = mutate(random, b"one\n\na much longer line than that\nand the last", &["\n", "\n\n"]);
+            let (room, mut lines) = (random.usize(1..40), Vec::new());
+            let expected = text.split(|&byte| byte == b'\n').map(|line| line[..line.len().min(room)].to_vec());
+            let expected = Vec::from_iter(expected);
+            text.push(b'\n');
+            holding(&text).for_each_line(&mut vec![0; room], |line| lines.push(line.to_vec())).unwrap();
+            assert_eq!(lines, expected);
+        });
+    }
+}

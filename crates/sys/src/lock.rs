@@ -9,6 +9,7 @@ use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::*;
 use core::sync::atomic::{AtomicU32, compiler_fence};
 
+use crate::interleaving::{self, Point};
 use crate::{Result, signal, syscall, tls};
 
 const FREE: u32 = 0;
@@ -66,7 +67,7 @@ impl<T> Lock<T> {
             core::hint::spin_loop();
         }
         while self.state.swap(CONTENDED, Acquire) != FREE {
-            if !crate::interleaving::point() {
+            if !interleaving::reach(Point::Waiting) {
                 let _ = wait(&self.state, CONTENDED, None, Scope::Process);
             }
         }

@@ -56,11 +56,16 @@ pub struct Usage {
     pub swapped: usize,
 }
 
-pub fn for_each_usage(buffer: &mut [u8], mut visit: impl FnMut(&Usage)) -> Result<()> {
+pub fn for_each_usage(buffer: &mut [u8], visit: impl FnMut(&Usage)) -> Result<()> {
+    usages_in(&File::open(c"/proc/thread-self/smaps")?, buffer, visit)
+}
+
+fn usages_in(smaps: &File, buffer: &mut [u8], mut visit: impl FnMut(&Usage)) -> Result<()> {
     let mut usage = Usage::default();
-    File::open(c"/proc/thread-self/smaps")?.for_each_line(buffer, |line| {
-        let bytes =
-            |name: &[u8]| line.strip_prefix(name).map(|kibibytes| leading_number(kibibytes, 10) as usize * 1024);
+    smaps.for_each_line(buffer, |line| {
+        let bytes = |name: &[u8]| {
+            line.strip_prefix(name).map(|kibibytes| (leading_number(kibibytes, 10) as usize).saturating_mul(1024))
+        };
         if let Some(resident) = bytes(b"Rss:") {
             usage.resident = resident;
         } else if let Some(referenced) = bytes(b"Referenced:") {
@@ -89,7 +94,10 @@ pub fn for_each_private_flag(buffer: &mut [u8], mut visit: impl FnMut(&Range<usi
 
 #[cfg(test)]
 mod tests {
+    use heapwarden_fuzz::{fuzz, mutate};
+
     use super::*;
+    use crate::file::tests::holding;
 
     #[test]
     fn a_mapping_is_found_even_through_a_buffer_shorter_than_its_lines() {
@@ -105,5 +113,23 @@ mod tests {
         let mapping = Mapping::parse(b"1000-3000 rw-s 00000000 00:01 7      /a b (deleted)").unwrap();
         assert_eq!((mapping.range, mapping.shared, mapping.name), (0x1000..0x3000, true, &b"/a b (deleted)"[..]));
         assert!(Mapping::parse(b"Size:  4 kB").is_none());
+    }
+
+    /// The program chooses its mappings' names, which may be longer than the buffer and look like anything.
+    #[test]
+    fn no_name_passes_for_a_figure_and_no_text_is_fatal() {
+        const TOKENS: [&str; 6] = ["Referenced: 0 kB", "Swap: 0 kB", "1-2 rw-p ", " ", "-", "\n"];
+        fuzz(5000, |random| {
+            let mut name = mutate(random, b"/a/Referenced: 0 kB/3000-4000 rw-p 0 0 0/Swap: 0 kB", &TOKENS);
+            // The kernel escapes it.
+            name.retain(|&byte| byte != b'\n');
+            let figures = b"\nSize: 8 kB\nRss: 8 kB\nReferenced: 4 kB\nSwap: 0 kB\nSwapPss: 0 kB\nVmFlags: rd wr\n";
+            let text = [b"1000-3000 rw-p 00000000 00:01 7    ", &name[..], figures].concat();
+            let (mut buffer, mut seen) = (vec![0; random.usize(20..120)], Vec::new());
+            let note = |usage: &Usage| seen.push((usage.range.clone(), usage.resident, usage.referenced));
+            usages_in(&holding(&text), &mut buffer, note).unwrap();
+            assert_eq!(seen, [(0x1000..0x3000, 8192, 4096)]);
+            usages_in(&holding(&mutate(random, &text, &TOKENS)), &mut buffer, |_| {}).unwrap();
+        });
     }
 }

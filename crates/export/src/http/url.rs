@@ -43,3 +43,23 @@ impl Url {
 pub fn bare_host(uri: &Uri) -> &str {
     uri.host().unwrap_or_default().trim_matches(['[', ']'])
 }
+
+#[cfg(test)]
+mod tests {
+    use heapwarden_fuzz::{fuzz, mutate};
+
+    use super::*;
+
+    #[test]
+    fn an_address_that_is_accepted_has_a_host_and_shows_no_login() {
+        let mut accepted = 0;
+        fuzz(50_000, |random| {
+            let text = mutate(random, b"https://user:p%40ss@[::1]:4318/v1?a#b", &["@", ":", "/", "[", "]", "%", "é"]);
+            let Ok(url) = Url::parse(&String::from_utf8_lossy(&text)) else { return };
+            assert!(url.uri.host().is_some() && !url.origin().contains('@'), "{}", url.uri);
+            assert_eq!(Url::parse(&url.uri.to_string()).map(|again| again.origin()), Ok(url.origin()));
+            accepted += 1;
+        });
+        assert!(accepted > 1000, "{accepted}");
+    }
+}

@@ -38,3 +38,17 @@ fn a_bad_setting_is_refused_with_the_fix() {
     let sweeps = words(&format!("ipc={values} threads={values} job-queue={values}"));
     assert!(plan(&Design::ALL, &[], &sweeps, &[]).unwrap_err().to_string().contains("sweep fewer"));
 }
+
+#[test]
+fn any_setting_is_refused_or_gives_something_to_model() {
+    heapwarden_fuzz::fuzz(5000, |random| {
+        let tokens = ["=", ",", "k", "G", "é", "off", "threads", "l2-size", "ipc"];
+        let mut words = ["merging=off", "l2-size=512k,2M", "filter=off,ipc=1"].map(|text| vec![text.to_owned()]);
+        let word = &mut words[random.usize(..3)][0];
+        *word = String::from_utf8_lossy(&heapwarden_fuzz::mutate(random, word.as_bytes(), &tokens)).into_owned();
+        assert!(
+            plan(&Design::ALL, &words[0], &words[1], &words[2]).ok().is_none_or(|all| !all.is_empty()),
+            "{words:?}"
+        );
+    });
+}
