@@ -14,7 +14,7 @@ use heapwarden_sys::memory::{self, MADV_GUARD_INSTALL, MADV_GUARD_REMOVE, READ_W
 
 use crate::block::{self, CANARY};
 use crate::large::describe_only_block;
-use crate::pages::Wanted;
+use crate::pages::WantedPages;
 use crate::region::GUARDED;
 use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag};
 
@@ -216,7 +216,7 @@ impl Heap {
         observer: &impl Observer,
     ) -> Option<usize> {
         let bytes = size.max(1).checked_next_multiple_of(PAGE)?;
-        let wanted = Wanted { region: GUARDED, bytes: bytes.checked_add(2 * PAGE)?, alignment, for_slots: false };
+        let wanted = WantedPages { region: GUARDED, bytes: bytes.checked_add(2 * PAGE)?, alignment, for_slots: false };
         let span = self.pages.lock().take(self, wanted)?;
         if !self.guards.open(data_pages(span)) {
             self.pages.lock().give(self, span, false);

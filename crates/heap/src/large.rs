@@ -7,7 +7,7 @@ use heapwarden_sys::cell::Usize;
 use heapwarden_sys::{PAGE, memory, syscall};
 
 use crate::block::{self, CANARY, CANARY_BYTES};
-use crate::pages::Wanted;
+use crate::pages::WantedPages;
 use crate::region::{DENSE, SPARSE};
 use crate::{Block, Heap, Observer, Span, SpanKind, State, Tag, class};
 
@@ -95,7 +95,7 @@ impl Heap {
     ) -> Option<usize> {
         let bytes = self.large_bytes(size)?;
         let region = if bytes.max(alignment) <= SPARSE_FROM || self.checked.get() { DENSE } else { SPARSE };
-        let span = self.pages.lock().take(self, Wanted { region, bytes, alignment, for_slots: false })?;
+        let span = self.pages.lock().take(self, WantedPages { region, bytes, alignment, for_slots: false })?;
         if zeroed {
             clear(span.dirty());
         }

@@ -6,7 +6,7 @@ use heapwarden_sys::cell::{U16, U32};
 use heapwarden_sys::lock::{Guard, Hold, Lock};
 
 use crate::cursor::Cursor;
-use crate::pages::Wanted;
+use crate::pages::WantedPages;
 use crate::region::DENSE;
 use crate::span::List;
 use crate::{Heap, Observer, Span, SpanKind, Tag, class};
@@ -221,7 +221,8 @@ impl Heap {
         let (bitmap_bytes, metadata_bytes) = self.metadata_bytes(slots);
         let mut pages = self.pages.lock();
         let metadata = pages.store.take(metadata_bytes)?;
-        let Some(span) = pages.take(self, Wanted { region: DENSE, bytes, alignment: PAGE, for_slots: true }) else {
+        let Some(span) = pages.take(self, WantedPages { region: DENSE, bytes, alignment: PAGE, for_slots: true })
+        else {
             pages.store.give(metadata, metadata_bytes);
             return None;
         };

@@ -18,7 +18,7 @@ const WAYS: usize = 4;
 
 /// A rule and its module's id, and the same XORed with the instruction's address. An entry that two threads wrote at
 /// once matches no address, so no lock is needed.
-struct Known {
+struct CachedRule {
     rule: U64,
     check: U64,
 }
@@ -27,7 +27,7 @@ pub struct Walker {
     options: &'static StartValue<Options>,
     host: &'static Host,
     modules: &'static Modules,
-    rules: Area<[Known; WAYS]>,
+    rules: Area<[CachedRule; WAYS]>,
 }
 
 impl Walker {
@@ -70,7 +70,7 @@ impl Walker {
     }
 
     #[inline(never)]
-    fn learn(&self, pc: usize, set: &[Known; WAYS]) -> u64 {
+    fn learn(&self, pc: usize, set: &[CachedRule; WAYS]) -> u64 {
         // Generated code is not remembered: a library may be loaded there later.
         let Some(found) = self.host.find(pc) else { return Rule::END.0 };
         let rule = if pc + 1 == context::restorer() { Rule::SIGNAL } else { rule_in(&found, pc) };

@@ -101,8 +101,10 @@ pub fn first_unmapped(address: usize, bytes: usize) -> Option<usize> {
     Some(address.wrapping_add(good))
 }
 
-/// Asks the kernel, which reads a new signal mask before it rejects what to do with it.
+/// Asks the kernel, which reads a new signal mask before it rejects what to do with it. For places where a fault would
+/// be fatal: a signal handler, or a thread that blocks SIGSEGV.
 pub fn is_readable(address: usize) -> bool {
     // SAFETY: with an invalid first argument the call changes nothing.
-    address != 0 && unsafe { syscall!(SYS_rt_sigprocmask, usize::MAX, address & !7, 0, 8) } == Err(Errno(libc::EINVAL))
+    address >= crate::PAGE
+        && unsafe { syscall!(SYS_rt_sigprocmask, usize::MAX, address & !7, 0, 8) } == Err(Errno(libc::EINVAL))
 }

@@ -3,7 +3,7 @@
 use core::ops::Range;
 
 use crate::memory::{self, Hint, PRIVATE};
-use crate::{Errno, PAGE, Result, syscall};
+use crate::{Result, syscall};
 
 /// Maps zeroed memory, at `address` unless that is zero.
 pub fn reserve(address: usize, length: usize, protection: i32) -> Result<usize> {
@@ -18,11 +18,4 @@ pub fn collapse(range: Range<usize>) {
     let _ = memory::hint(range.clone(), Hint::HugePages);
     // SAFETY: leaves the contents alone.
     let _ = unsafe { memory::advise(range, MADV_COLLAPSE) };
-}
-
-/// Asks the kernel, for places where a fault would be fatal: a signal handler, or a thread that blocks SIGSEGV.
-pub fn is_readable(address: usize) -> bool {
-    // SAFETY: rt_sigprocmask reads the set before it refuses the operation.
-    address >= PAGE
-        && unsafe { syscall!(SYS_rt_sigprocmask, usize::MAX, address & !7, 0, 8) } == Err(Errno(libc::EINVAL))
 }

@@ -17,7 +17,7 @@ use crate::resume::Resumer;
 const STOP_VALUE: usize = 0x6877_7374;
 const MOST_THREADS: usize = 1 << 20;
 
-pub struct Other {
+pub struct OtherThread {
     pub id: U32,
     /// Zero until the thread has stopped, and for one that turned out not to run the program's code.
     context: Usize,
@@ -32,7 +32,7 @@ pub struct World {
     handler: Handler,
     /// Every lock that a thread must not be stopped in.
     locks: &'static (dyn Hold + Sync),
-    others: Area<Other>,
+    others: Area<OtherThread>,
     count: Usize,
     /// Odd while threads are to stay stopped.
     epoch: AtomicU32,
@@ -66,7 +66,7 @@ impl World {
         self.others.place(window, MOST_THREADS);
     }
 
-    fn others(&self) -> &[Other] {
+    fn others(&self) -> &[OtherThread] {
         &self.others.as_slice()[..self.count.get()]
     }
 
@@ -151,7 +151,7 @@ impl World {
         }
     }
 
-    fn await_stop(&self, other: &Other, deadline: u64) -> Result<(), ScanOutcome> {
+    fn await_stop(&self, other: &OtherThread, deadline: u64) -> Result<(), ScanOutcome> {
         let mut naps = 0;
         loop {
             let arrivals = self.arrivals.load(SeqCst);
@@ -173,7 +173,7 @@ impl World {
     }
 }
 
-impl Other {
+impl OtherThread {
     fn context(&self) -> Option<&libc::ucontext_t> {
         // SAFETY: the context is on the stack of a thread that waits in its handler.
         unsafe { (self.context.get() as *const libc::ucontext_t).as_ref() }
@@ -187,7 +187,7 @@ pub struct Stopped<'a> {
 }
 
 impl Stopped<'_> {
-    pub fn threads(&self) -> impl Iterator<Item = (&Other, &libc::ucontext_t)> + Clone {
+    pub fn threads(&self) -> impl Iterator<Item = (&OtherThread, &libc::ucontext_t)> + Clone {
         self.world.others().iter().filter_map(|other| Some((other, other.context()?)))
     }
 }

@@ -77,7 +77,7 @@ unsafe impl Plain for u64 {}
 unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
 
 pub fn is_readable(address: u64) -> bool {
-    heapwarden_sys::sparse::is_readable(address as usize)
+    heapwarden_sys::memory::is_readable(address as usize)
 }
 
 /// Reads through a pointer of the guest's, which may be bad.

@@ -38,7 +38,7 @@ pub struct Pages {
     least_dirty: usize,
 }
 
-pub struct Wanted {
+pub struct WantedPages {
     pub region: usize,
     pub bytes: usize,
     /// Of the start; in the guarded region, of the page after it.
@@ -75,8 +75,8 @@ impl Pages {
     }
 
     /// Returns a mapped span of kind `Unused`. Its dirty range says what is not zero.
-    pub fn take<'a>(&mut self, heap: &'a Heap, wanted: Wanted) -> Option<&'a Span> {
-        let Wanted { region, bytes, alignment, for_slots } = wanted;
+    pub fn take<'a>(&mut self, heap: &'a Heap, wanted: WantedPages) -> Option<&'a Span> {
+        let WantedPages { region, bytes, alignment, for_slots } = wanted;
         let (lead, fill) =
             (if region == GUARDED { PAGE } else { 0 }, region == DENSE && (for_slots || bytes <= FULLY_USED_UP_TO));
         let needed = bytes.checked_add(alignment.max(PAGE) - PAGE).filter(|&needed| needed < STRIDE)?;
