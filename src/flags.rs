@@ -31,6 +31,9 @@ pub struct LaunchFlags {
     /// Let stale memory count for --error-exitcode
     #[arg(long, requires = "error_exitcode")]
     pub fail_on_stale: bool,
+    /// Let memory, threads or descriptors that keep growing count for --error-exitcode, which is then 1 unless given
+    #[arg(long)]
+    pub fail_on_growth: bool,
     /// Freeze the program at the first error and print the gdb command that attaches
     #[arg(long, conflicts_with = "halt")]
     pub pause: bool,
@@ -165,8 +168,8 @@ impl LaunchFlags {
         let mut settings = Settings {
             quiet: self.quiet,
             json: self.json.clone(),
-            error_exit_code: self.error_exitcode,
-            fail_on: FailOn { stale: self.fail_on_stale },
+            error_exit_code: self.error_exitcode.or(self.fail_on_growth.then_some(1)),
+            fail_on: FailOn { stale: self.fail_on_stale, growth: self.fail_on_growth },
             ..self.watch.settings_for(mode, Some(&self.command[0].to_string_lossy()))?
         };
         if self.pause {

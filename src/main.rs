@@ -31,7 +31,7 @@ enum Command {
     /// Run a program behind a model of HeapMon's or Pesticide's hardware, and estimate what that would cost
     #[cfg(feature = "check")]
     Model(commands::model::Args),
-    /// Ask a running program what it is leaking now
+    /// Ask a running program why it is growing, and what it is leaking
     Leaks(commands::leaks::Args),
     /// Render stored reports as text, HTML, SARIF, pprof or JSON, merging several into one
     Report(commands::report::Args),

@@ -21,6 +21,9 @@ pub struct Args {
     /// Exit with N when something is new or has grown, or less was watched than before
     #[arg(long, value_name = "N", default_value_t = 1)]
     error_exitcode: u8,
+    /// Let a cause of growth that is new, or has come further, count for --error-exitcode
+    #[arg(long)]
+    fail_on_growth: bool,
     /// Hide the findings that this Valgrind or LeakSanitizer file names; may be repeated
     #[arg(long, value_name = "FILE")]
     suppressions: Vec<PathBuf>,
@@ -39,7 +42,7 @@ pub fn execute(args: Args) -> Result<Status> {
     let (mut old, mut new) = (load(&paths[..1])?, load(&paths[1..])?);
     suppressions.apply(&mut old);
     suppressions.apply(&mut new);
-    let is_worse = new.diff(&old, args.tolerance);
+    let is_worse = new.diff(&old, args.tolerance, args.fail_on_growth);
     args.output.write(&new)?;
     Ok(Status::Code(if is_worse { args.error_exitcode } else { 0 }))
 }

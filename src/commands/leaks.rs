@@ -4,8 +4,9 @@ use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use heapwarden_monitor::{Error, Result, Status, query};
-use heapwarden_report::text::Renderer;
+use heapwarden_monitor::query::{self, Question};
+use heapwarden_monitor::{Error, Result, Status};
+use heapwarden_report::text::{Renderer, fit};
 use heapwarden_report::{Report, check_writable, report_path};
 
 use crate::quantities;
@@ -22,13 +23,16 @@ pub struct Args {
     /// Save the snapshot as JSON; /dev/stdout prints it in place of the text
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
-    /// Keep a table up to date until the process ends
+    /// Keep the answer up to date until the process ends
     #[arg(long)]
     watch: bool,
     /// The time between scans under --watch
     #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = quantities::interval, requires = "watch")]
     every: Duration,
-    /// Print only the table
+    /// Call memory stale once it has gone unused for this much CPU time [default: what the process was started with]
+    #[arg(long, value_name = "DURATION", value_parser = quantities::duration)]
+    stale_after: Option<Duration>,
+    /// Print no stacks
     #[arg(short, long)]
     quiet: bool,
 }
@@ -40,7 +44,7 @@ pub fn execute(args: Args) -> Result<Status> {
         Error::new(format!("cannot write the snapshot to {}: {error}; give another path", path.display()))
     };
     json().map_or(Ok(()), |path| check_writable(&path).map_err(|error| cannot_save(&path, error)))?;
-    let mut report = scan(args.pid, !args.quiet)?;
+    let mut report = scan(&args, !args.quiet)?;
     loop {
         json().map_or(Ok(()), |path| report.save(&path).map_err(|error| cannot_save(&path, error)))?;
         let printed = json().is_some_and(|path| path.as_os_str() == "/dev/stdout") || print(&args, &report);
@@ -48,7 +52,7 @@ pub fn execute(args: Args) -> Result<Status> {
             return Ok(Status::Code(u8::from(!report.processes.iter().any(|process| process.leak_scan))));
         }
         std::thread::sleep(args.every);
-        report = match scan(args.pid, false) {
+        report = match scan(&args, false) {
             Ok(report) => report,
             Err(_) if query::ends_soon(args.pid) => return Ok(Status::Code(0)),
             Err(error) => return Err(error),
@@ -56,19 +60,15 @@ pub fn execute(args: Args) -> Result<Status> {
     }
 }
 
-fn scan(pid: u32, show_progress: bool) -> Result<Report> {
-    let (mut stderr, mut calls) = (io::stderr(), 0);
+fn scan(args: &Args, show_progress: bool) -> Result<Report> {
+    let (mut stderr, pid) = (io::stderr(), args.pid);
     let redraws = show_progress && can_redraw(&stderr);
-    let report = query::snapshot(pid, |done, total| {
+    let report = query::snapshot(Question { pid, stale_after: args.stale_after }, |done, total| {
         let percent = done.min(total).saturating_mul(100) / total.max(1);
         let bar = "=".repeat((percent * BAR_WIDTH / 100) as usize);
-        calls += 1;
-        // A log gets a line about once a second.
-        let _ = match (redraws, show_progress && calls % 10 == 0) {
-            (true, _) => write!(stderr, "{CLEAR_LINE}scanning process {pid} [{bar:0$}] {percent}%", BAR_WIDTH as usize),
-            (false, true) => writeln!(stderr, "scanning process {pid}: {percent}%"),
-            (false, false) => Ok(()),
-        };
+        if redraws {
+            let _ = write!(stderr, "{CLEAR_LINE}scanning process {pid} [{bar:0$}] {percent}%", BAR_WIDTH as usize);
+        }
     });
     if redraws {
         let _ = write!(stderr, "{CLEAR_LINE}");
@@ -80,15 +80,26 @@ fn scan(pid: u32, show_progress: bool) -> Result<Report> {
 fn print(args: &Args, report: &Report) -> bool {
     let (mut stdout, renderer) = (io::stdout(), Renderer::for_stdout());
     let table = renderer.leak_table(report);
-    let gap = if table.is_empty() { "" } else { "\n" };
+    let brief = renderer.growth(report, false) + &table + if table.is_empty() || !args.watch { "" } else { "\n" };
     let text = match (args.watch, args.quiet) {
-        (true, _) => {
-            format!("{}{table}{gap}{}", if can_redraw(&stdout) { CLEAR_SCREEN } else { "\n" }, renderer.summary(report))
+        (true, _) if can_redraw(&stdout) => {
+            let (columns, rows) = terminal_size();
+            format!("{CLEAR_SCREEN}{}", fit(&brief, &renderer.summary(report), columns, rows))
         }
-        (false, true) => table + &renderer.warnings(report),
-        (false, false) => format!("{table}{gap}{}", renderer.report(report)),
+        (true, _) => format!("\n{brief}{}", renderer.summary(report)),
+        (false, true) => brief + &renderer.warnings(report),
+        (false, false) => renderer.snapshot(report),
     };
     stdout.write_all(text.as_bytes()).is_ok()
+}
+
+/// Columns and rows, without bound where the terminal does not say.
+fn terminal_size() -> (usize, usize) {
+    let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
+    // SAFETY: this request writes one `winsize` and nothing else.
+    unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &raw mut size) };
+    let known = |length: u16| if length == 0 { usize::MAX } else { length.into() };
+    (known(size.ws_col), known(size.ws_row))
 }
 
 fn can_redraw(stream: &impl IsTerminal) -> bool {

@@ -23,6 +23,9 @@ pub struct Args {
     /// Let stale memory count for --error-exitcode
     #[arg(long, requires = "error_exitcode")]
     fail_on_stale: bool,
+    /// Let growth count for --error-exitcode, which is then 1 unless given
+    #[arg(long)]
+    fail_on_growth: bool,
     #[command(flatten)]
     filter: FilterFlags,
     #[command(flatten)]
@@ -39,6 +42,6 @@ pub fn execute(args: Args) -> Result<Status> {
     filter.apply(&mut report);
     args.output.write(&report)?;
     generated.iter().try_for_each(|path| save_generated(&report.findings, path)).map_err(Error::new)?;
-    let fails = report.fails(FailOn { stale: args.fail_on_stale });
-    Ok(Status::Code(args.error_exitcode.filter(|_| fails).unwrap_or(0)))
+    let fails = report.fails(FailOn { stale: args.fail_on_stale, growth: args.fail_on_growth });
+    Ok(Status::Code(args.error_exitcode.or(args.fail_on_growth.then_some(1)).filter(|_| fails).unwrap_or(0)))
 }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
 use heapwarden_report::text::escape;
-use heapwarden_report::{Finding, Frame, Kind, Report};
+use heapwarden_report::{Finding, Frame, Kind, Part, Report};
 
 use crate::{VERSION, heap_bytes, program_name, shorten, sum};
 
@@ -12,6 +12,13 @@ use crate::{VERSION, heap_bytes, program_name, shorten, sum};
 const MAX_SITES: usize = 20;
 const MAX_SITES_EVER: usize = 200;
 const MAX_LABEL_CHARS: usize = 100;
+
+const GROWTH_FAMILIES: [(&str, &str); 4] = [
+    ("growth_bytes", "What each cause of growth holds."),
+    ("growth_objects", "Its blocks, mappings, threads or descriptors."),
+    ("growth_bytes_per_second", "How fast it grows, in wall time."),
+    ("growth_objects_per_second", "How fast they multiply, in wall time."),
+];
 
 type Series = (String, f64);
 
@@ -56,6 +63,14 @@ impl Metrics {
             family("stale_blocks", "Reachable but unused blocks.", only(total(&Kind::Stale, |finding| finding.count)));
         }
         family("site_bytes", "Leaked or stale memory of the largest sites.", self.site_series(report));
+        family("resident_bytes", "Resident memory of the watched processes, by part.", resident_series(report));
+        let causes = self.growth_series(report);
+        for (index, (name, help)) in GROWTH_FAMILIES.into_iter().enumerate() {
+            family(name, help, causes.iter().map(|(labels, values)| (labels.clone(), values[index])).collect());
+        }
+        let left = report.memory.iter().filter_map(|memory| memory.limit.as_ref()?.seconds_left).reduce(f64::min);
+        let left = left.map(|seconds| (String::new(), seconds)).into_iter().collect();
+        family("memory_limit_seconds", "Time until the cgroup's limit is reached, at the present growth.", left);
         let suppressed = sum(report.suppressed.iter().map(|rule| rule.findings).chain([report.known]));
         family("suppressed_findings", "Findings hidden by suppressions or a baseline.", only(suppressed));
         family("losses", "Ways in which results were lost.", only(report.losses.len() as u64));
@@ -63,6 +78,26 @@ impl Metrics {
         let taken = report.ended.map(|seconds| (String::new(), seconds));
         family("snapshot_timestamp_seconds", "When these figures were taken.", taken.into_iter().collect());
         out
+    }
+
+    /// The labels of each cause, with its value in each of [`GROWTH_FAMILIES`].
+    fn growth_series(&mut self, report: &Report) -> BTreeMap<String, [f64; 4]> {
+        let mut causes = BTreeMap::<_, [f64; 4]>::new();
+        for (rank, growth) in report.growth.iter().enumerate() {
+            let fingerprint = growth.compute_fingerprint();
+            let has_room =
+                rank < MAX_SITES && (self.sites.len() < MAX_SITES_EVER || self.sites.contains_key(&fingerprint));
+            let function = || growth.culprit().map_or("unknown".to_owned(), Frame::name);
+            let (fingerprint, function) = match has_room {
+                true => (fingerprint.as_str(), self.sites.entry(fingerprint.clone()).or_insert_with(function).as_str()),
+                false => ("other", "other"),
+            };
+            let (labels, _) =
+                series(&[("what", growth.what.name()), ("fingerprint", fingerprint), ("function", function)], 0);
+            let values = [growth.bytes as f64, growth.count as f64, growth.bytes_per_second, growth.count_per_second];
+            causes.entry(labels).or_default().iter_mut().zip(values).for_each(|(total, value)| *total += value);
+        }
+        causes
     }
 
     fn site_series(&mut self, report: &Report) -> Vec<Series> {
@@ -88,6 +123,12 @@ impl Metrics {
         let other = |(kind, bytes)| series(&[("kind", kind), ("fingerprint", "other"), ("function", "other")], bytes);
         named.into_iter().chain(others.into_iter().map(other)).collect()
     }
+}
+
+fn resident_series(report: &Report) -> Vec<Series> {
+    let total = |part: Part| sum(report.memory.iter().filter_map(|memory| memory.parts.get(part.name()).copied()));
+    let parts = Part::ALL.into_iter().filter(|_| !report.memory.is_empty());
+    parts.map(|part| series(&[("part", part.name())], total(part))).collect()
 }
 
 fn gap_series(report: &Report) -> Vec<Series> {

@@ -9,13 +9,14 @@ use heapwarden_report::{Frame, Kind, Report};
 use crate::protobuf::{Message, int64};
 use crate::{heap_bytes, sum};
 
-/// Each has an `_objects` and a `_space` sample type.
-const MEASURES: [&str; 3] = ["inuse", "leaked", "stale"];
+/// Each has an `_objects` and a `_space` sample type. Growth is what a cause gains in an hour.
+const MEASURES: [&str; 4] = ["inuse", "leaked", "stale", "hourly_growth"];
 const IN_USE: usize = 0;
 const LEAKED: usize = 1;
 const STALE: usize = 2;
+const GROWTH: usize = 3;
 
-/// A gzipped profile of the memory in use, leaked and stale.
+/// A gzipped profile of the memory in use, leaked, stale and growing.
 pub fn render(report: &Report) -> Vec<u8> {
     let mut profile = Profile::default();
     // The format reserves the first string for "".
@@ -37,6 +38,13 @@ pub fn render(report: &Report) -> Vec<u8> {
         profile.sample(&finding.stacks.allocated, measures, finding.count, finding.bytes);
         if default == IN_USE && !report.snapshot {
             default = measure;
+        }
+    }
+    for growth in &report.growth {
+        let [count, bytes] = [growth.count_per_second, growth.bytes_per_second].map(|rate| (rate * 3600.0) as u64);
+        profile.sample(&growth.stacks.allocated, &[GROWTH], count, bytes);
+        if default == IN_USE && !report.snapshot {
+            default = GROWTH;
         }
     }
     profile.finish(report, default).gzip()

@@ -1,6 +1,6 @@
 //! Asks the monitor of a running process for a snapshot, over a Unix socket that serves only its own user.
 //!
-//! The client sends a pid and a newline. The monitor answers with any number of `progress DONE TOTAL` lines, then
+//! The client sends a line with a pid and perhaps the milliseconds of `--stale-after`. The monitor answers with any number of `progress DONE TOTAL` lines, then
 //! either `error TEXT` or `report` and the JSON.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -23,11 +23,19 @@ fn name_prefix(shm_id: i32) -> String {
     format!("heapwarden/{shm_id}/")
 }
 
-/// Scans the running process `pid`; for a monitor's pid, all that it watches.
-pub fn snapshot(pid: u32, mut progress: impl FnMut(u64, u64)) -> Result<Report> {
-    let mut refusal = None;
+#[derive(Clone, Copy)]
+pub struct Question {
+    /// A monitor's pid stands for all that it watches.
+    pub pid: u32,
+    /// In place of the session's, for this one scan.
+    pub stale_after: Option<Duration>,
+}
+
+/// Scans a running process.
+pub fn snapshot(question: Question, mut progress: impl FnMut(u64, u64)) -> Result<Report> {
+    let (pid, mut refusal) = (question.pid, None);
     for name in socket_names(pid)? {
-        match ask(&name, pid, &mut progress) {
+        match ask(&name, question, &mut progress) {
             Ok(report) => return Ok(report),
             Err(error) => refusal = Some(Error::new(format!("cannot scan process {pid}: {error}"))),
         }
@@ -70,7 +78,7 @@ fn socket_names(pid: u32) -> Result<Vec<String>> {
     Ok(names)
 }
 
-fn ask(name: &str, pid: u32, progress: &mut impl FnMut(u64, u64)) -> io::Result<Report> {
+fn ask(name: &str, Question { pid, stale_after }: Question, progress: &mut impl FnMut(u64, u64)) -> io::Result<Report> {
     let mut stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?)?;
     let monitor = socket_peercred(&stream)?.uid;
     let owner = procfs::status(pid, "Uid").and_then(|ids| ids.split('\t').nth(1)?.parse().ok()).map(Uid::from_raw);
@@ -78,7 +86,8 @@ fn ask(name: &str, pid: u32, progress: &mut impl FnMut(u64, u64)) -> io::Result<
         return Err(io::Error::other("its monitor belongs to another user; only that user can ask"));
     }
     stream.set_read_timeout(Some(MONITOR_PATIENCE))?;
-    stream.write_all(format!("{pid}\n").as_bytes())?;
+    let stale_after = stale_after.map(|time| format!(" {}", time.as_micros().div_ceil(1000))).unwrap_or_default();
+    stream.write_all(format!("{pid}{stale_after}\n").as_bytes())?;
     let mut answer = BufReader::new(stream.take(MAX_REPORT_BYTES));
     loop {
         let mut line = String::new();
@@ -119,6 +128,7 @@ impl Listener {
 pub(crate) struct Client {
     stream: UnixStream,
     pub pid: u32,
+    pub stale_after_millis: Option<u64>,
 }
 
 impl Client {
@@ -127,8 +137,10 @@ impl Client {
         stream.set_read_timeout(Some(CLIENT_PATIENCE)).ok()?;
         stream.set_write_timeout(Some(CLIENT_PATIENCE)).ok()?;
         let mut line = String::new();
-        BufReader::new((&stream).take(16)).read_line(&mut line).ok()?;
-        Some(Self { pid: line.trim_end().parse().ok()?, stream })
+        BufReader::new((&stream).take(64)).read_line(&mut line).ok()?;
+        let mut words = line.split_ascii_whitespace();
+        let pid = words.next()?.parse().ok()?;
+        Some(Self { pid, stale_after_millis: words.next().and_then(|millis| millis.parse().ok()), stream })
     }
 
     /// False once the client has gone.

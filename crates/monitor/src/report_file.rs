@@ -11,7 +11,7 @@ use crate::{Error, Result};
 pub enum ReportFile {
     /// Replaced as often as there is news.
     Named(PathBuf),
-    /// Not asked for, so written only if there are findings.
+    /// Not asked for, so written only if there are findings or growth.
     Spare(PathBuf),
     /// A pipe, a device or an inherited descriptor, opened before we close those. It gets one report, at the end.
     Stream(PathBuf, Option<File>),
@@ -52,7 +52,7 @@ impl ReportFile {
 
     pub fn save(&mut self, report: &Report) -> io::Result<()> {
         match self {
-            Self::Spare(_) if report.findings.is_empty() => Ok(()),
+            Self::Spare(_) if report.findings.is_empty() && report.growth.is_empty() => Ok(()),
             Self::Named(path) | Self::Spare(path) => report.save(path),
             Self::Stream(_, file) => file.take().map_or(Ok(()), |mut file| file.write_all(report.to_json().as_bytes())),
         }

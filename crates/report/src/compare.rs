@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use crate::fingerprint::stable_names;
 use crate::site::Site;
-use crate::{AccessType, Change, Detection, Finding, LeakShare, Report};
+use crate::{AccessType, Change, Detection, FailOn, Finding, LeakShare, Report};
 
 /// The findings of one site, with their indices in the report.
 struct Group<'a> {
@@ -22,7 +22,7 @@ enum Verdict {
 }
 
 impl Report {
-    /// Keeps only the findings that `baseline` lacks, or that exceed it by more than `tolerance` (0.1 is a tenth).
+    /// Keeps only the findings and the growth that `baseline` lacks, or that exceed it by more than `tolerance` (0.1 is a tenth).
     /// Returns the baseline's findings that are gone.
     pub fn subtract(&mut self, baseline: &Report, tolerance: f64) -> Vec<Finding> {
         let mut verdicts: Vec<Verdict> = self.findings.iter().map(|_| Verdict::New).collect();
@@ -50,17 +50,19 @@ impl Report {
             };
             self.findings.push(Finding { change: Some(change), was, ..finding });
         }
+        self.subtract_growth(baseline, tolerance);
         fixed
     }
 
     /// Turns this report into its differences from `earlier`. Returns whether it is the worse of the two.
-    pub fn diff(&mut self, earlier: &Report, tolerance: f64) -> bool {
+    pub fn diff(&mut self, earlier: &Report, tolerance: f64, fail_on_growth: bool) -> bool {
+        self.notes.extend(self.ended_growth(earlier));
         self.fixed = self.subtract(earlier, tolerance);
         let saw_less = self.saw_less_than(earlier);
         if saw_less {
             self.notes.push("the later run was watched less fully than the earlier one, so it cannot pass".to_owned());
         }
-        saw_less || !self.findings.is_empty()
+        saw_less || self.has_fault(FailOn { stale: true, growth: fail_on_growth })
     }
 
     /// Whether this run saw less than `baseline` did, so that a quiet comparison would be false comfort.

@@ -2,7 +2,7 @@
 
 use crate::gap_record::UNKNOWN_CAUSE;
 use crate::units::{bytes, counted, number, shell_word};
-use crate::{Effect, Gap, Kind, Process, Report};
+use crate::{Effect, Gap, Kind, Process, Report, growth_words};
 
 /// How many processes were, and were not, looked at.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,12 +18,14 @@ pub struct Coverage {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FailOn {
     pub stale: bool,
+    pub growth: bool,
 }
 
 impl Report {
     /// Whether it holds something that a run fails for.
     pub fn has_fault(&self, fail_on: FailOn) -> bool {
         self.findings.iter().any(|finding| fail_on.stale || finding.kind != Kind::Stale)
+            || fail_on.growth && !self.growth.is_empty()
     }
 
     /// Whether a stored report fails: for a fault, a program that was not watched, or results that were lost.
@@ -95,6 +97,10 @@ impl Report {
                 _ => "no findings".to_owned(),
             });
         }
+        if let Some(fastest) = self.growth.first() {
+            let (causes, rate) = (counted(self.growth.len() as u64, "cause"), growth_words::rate(fastest));
+            parts.push(format!("{causes} of growth ({}{rate})", if self.growth.len() > 1 { "up to " } else { "" }));
+        }
         let suppressed = self.suppressed.iter().fold(0, |total: u64, rule| total.saturating_add(rule.findings));
         parts.extend((suppressed > 0).then(|| format!("{} suppressed", number(suppressed))));
         parts.extend((self.known > 0).then(|| format!("{} known from the baseline", number(self.known))));
@@ -155,6 +161,8 @@ impl Report {
         }
         let has_errors = self.findings.iter().any(|finding| !finding.kind.is_waste());
         let arguments = match self.mode.as_deref().filter(|_| !command.is_empty())? {
+            // A process that is killed cannot be scanned, so its next run saves scans as it goes.
+            "run" if !has_errors && self.has_gap(Gap::Killed) => "run --every 1m",
             "check" if has_errors => "check --pause",
             "check" => "run",
             _ => "check",

@@ -37,22 +37,23 @@ impl Finding {
 }
 
 impl Report {
-    /// Fingerprints and ranks the findings. Call it once their stacks have names.
+    /// Fingerprints and ranks the findings and the growth. Call it once their stacks have names.
     pub fn finish(&mut self) {
         for finding in &mut self.findings {
             finding.fingerprint = Some(finding.compute_fingerprint());
         }
         self.findings.sort_by_key(Finding::rank);
+        self.fold_growth();
         self.holders.sort_by_key(|holder| Reverse(holder.bytes));
     }
 }
 
 /// The innermost functions outside the standard libraries, without what a rebuild changes.
 pub(crate) fn stable_names(frames: &[Frame]) -> Vec<String> {
-    let all_runtime = frames.iter().all(Frame::is_runtime);
+    let all_runtime = frames.iter().all(Frame::is_system);
     let mut names = Vec::new();
     // A script's frames are not always taken, and stored baselines have none.
-    for frame in frames.iter().filter(|frame| !frame.script).filter(|frame| all_runtime || !frame.is_runtime()) {
+    for frame in frames.iter().filter(|frame| !frame.script).filter(|frame| all_runtime || !frame.is_system()) {
         let name = frame.function.as_deref().map_or_else(|| stable_module(frame).to_owned(), stable_function);
         let outermost = name == "main" || name.split_once("::").is_some_and(|(_, rest)| rest == "main");
         // Recursion, and a function split in two by the optimiser, count once.

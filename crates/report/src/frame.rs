@@ -41,9 +41,14 @@ pub struct Frame {
 /// Libraries whose frames vary with the host and its debug packages, and are never where the bug is.
 const RUNTIME_LIBRARIES: [&str; 9] =
     ["libc.so", "libc-2.", "ld-linux", "libpthread", "libstdc++", "libc++", "libgcc_s", "libstd-", "linux-vdso"];
-const RUNTIME_SOURCES: [&str; 5] = ["/usr/include/", "/usr/lib/gcc/", "/rustc/", "/rust/deps/", "/lib/rustlib/src/"];
+const RUNTIME_SOURCES: [&str; 5] = [SYSTEM_HEADERS, "/usr/lib/gcc/", "/rustc/", "/rust/deps/", "/lib/rustlib/src/"];
 const RUNTIME_NAMESPACES: [&str; 7] = ["std::", "core::", "alloc::", "hashbrown::", "__gnu_cxx::", "__rust", "__rdl_"];
-const THIRD_PARTY: [&str; 5] = ["/usr/lib/", "/usr/lib64/", "/.cargo/registry/", "/.cargo/git/", "/site-packages/"];
+const SYSTEM_HEADERS: &str = "/usr/include/";
+/// Where the standard libraries' inline code is, among other libraries' headers.
+const STANDARD_HEADER_FOLDERS: [&str; 3] = ["c++", "bits", "sys"];
+const STANDARD_HEADERS: [&str; 7] = ["ctype.h", "pthread.h", "stdio.h", "stdlib.h", "string.h", "unistd.h", "wchar.h"];
+const THIRD_PARTY: [&str; 6] =
+    [SYSTEM_HEADERS, "/usr/lib/", "/usr/lib64/", "/.cargo/registry/", "/.cargo/git/", "/site-packages/"];
 
 impl Frame {
     /// The module's file name.
@@ -53,6 +58,17 @@ impl Frame {
 
     /// Whether it belongs to the C, C++ or Rust standard library.
     pub fn is_runtime(&self) -> bool {
+        let header = self.file.as_deref().and_then(|file| Some(file.split_once(SYSTEM_HEADERS)?.1));
+        let is_standard = |header: &str| {
+            let mut folders = header.split('/').take(2);
+            STANDARD_HEADERS.contains(&header) || folders.any(|folder| STANDARD_HEADER_FOLDERS.contains(&folder))
+        };
+        header.map_or_else(|| self.is_system(), is_standard)
+    }
+
+    /// Whether it belongs to a standard library, or to any header that the system has installed. Fingerprints leave
+    /// these out, so this must never change.
+    pub fn is_system(&self) -> bool {
         let function = self.function.as_deref().unwrap_or_default().trim_start_matches('<');
         self.module_name().is_some_and(|name| RUNTIME_LIBRARIES.iter().any(|library| name.starts_with(library)))
             || match &self.file {
@@ -69,8 +85,17 @@ impl Frame {
     /// The index of the frame that a reader should look at first: the innermost in the user's own source, or failing
     /// that the nearest thing to it.
     pub fn first_of_user(frames: &[Frame]) -> Option<usize> {
-        let distance = |frame: &Frame| (frame.is_runtime(), frame.line.is_none(), frame.is_third_party());
-        (0..frames.len()).min_by_key(|&index| distance(&frames[index]))
+        (0..frames.len()).min_by_key(|&index| frames[index].distance_from_user())
+    }
+
+    /// The indices of that frame and of the callers that are as near to the user's own source.
+    pub fn all_of_user(frames: &[Frame]) -> Vec<usize> {
+        let nearest = frames.iter().map(Self::distance_from_user).min();
+        (0..frames.len()).filter(|&index| Some(frames[index].distance_from_user()) == nearest).collect()
+    }
+
+    fn distance_from_user(&self) -> (bool, bool, bool) {
+        (self.is_runtime(), self.line.is_none(), self.is_third_party())
     }
 
     /// Without the C library's frames outside `main`, which are the same in every stack.

@@ -12,7 +12,11 @@ mod fingerprint;
 mod frame;
 mod gap_record;
 mod gaps;
+mod growth;
+mod growth_folding;
+pub mod growth_words;
 mod load;
+mod memory;
 mod merge;
 pub mod outline;
 mod report;
@@ -29,10 +33,12 @@ pub use finding::{Access, AccessType, Block, Change, Detection, Estimate, Findin
 pub use fingerprint::stable_hash;
 pub use frame::{Frame, Stacks};
 pub use gap_record::GapRecord;
+pub use growth::{Growth, Resource, Usage};
 pub use heapwarden_protocol::Gap;
 pub use load::{LoadError, MAX_REPORT_BYTES, decode_text, read_limited};
+pub use memory::{Holder, Layer, Limit, Memory, Part, Peak, Timeline};
 pub use merge::Merger;
-pub use report::{Aging, Exit, Holder, Loss, Merged, Process, Report, Suppressed};
+pub use report::{Aging, Exit, Loss, Merged, Process, Report, Suppressed};
 pub use save::{check_writable, host_name, report_path, write_atomically};
 pub use stale::{Pattern, RootKind, RootStep, Sample};
 

@@ -1,11 +1,14 @@
 //! Folding many reports into one, in memory that follows the distinct findings and not the number of reports.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, HashSet};
+
+use serde_json::{Value, json};
 
 use crate::fingerprint::stable_names;
 use crate::gap_record::UNKNOWN_CAUSE;
 use crate::site::Site;
-use crate::{Finding, GapRecord, Holder, Kind, LeakShare, Merged, Process, Report, stable_hash};
+use crate::{Finding, GapRecord, Growth, Holder, Kind, LeakShare, Merged, Process, Report, stable_hash};
 
 /// How many hosts, pids, notes or troubled processes are kept as examples.
 const MAX_EXAMPLES: usize = 16;
@@ -60,6 +63,13 @@ impl Merger {
             add(&mut total.count, count);
             add(&mut total.bytes, bytes);
         }
+        let counted = |growth: Growth| Growth { reports: growth.reports.or(Some(1)), pid: None, ..growth };
+        self.report.growth.extend(std::mem::take(&mut report.growth).into_iter().map(counted));
+        self.report.fold_growth();
+        self.report.memory.append(&mut report.memory);
+        self.report.memory.sort_by_key(|memory| Reverse(memory.resident));
+        self.report.memory.truncate(MAX_EXAMPLES);
+        add_model(&mut self.report.model, report.model.take());
         self.add_context(report);
     }
 
@@ -189,6 +199,17 @@ fn absorb(total: &mut Finding, other: Finding) {
     if total.history.is_empty() {
         total.history = other.history;
     }
+}
+
+/// Keeps the statistics of the processes with the most accesses, as one run does.
+fn add_model(total: &mut Option<Value>, more: Option<Value>) {
+    let Some(more) = more else { return };
+    let both = || total.iter().chain([&more]);
+    let modelled = both().filter_map(|model| model["modelled_processes"].as_u64()).fold(0, u64::saturating_add);
+    let mut processes: Vec<&Value> = both().filter_map(|model| model["processes"].as_array()).flatten().collect();
+    processes.sort_by_key(|process| Reverse(process["accesses"].as_u64()));
+    processes.truncate(MAX_EXAMPLES);
+    *total = Some(json!({"modelled_processes": modelled, "processes": processes}));
 }
 
 fn add(total: &mut u64, amount: u64) {

@@ -21,9 +21,14 @@ pub fn without_startup(frames: &[Frame]) -> &[Frame] {
 
 /// Folds each long run of standard library frames down to its ends: where it was entered, and where it got to.
 pub fn outline(frames: &[Frame]) -> Vec<Line<'_>> {
+    outline_around(frames, None)
+}
+
+/// With the frame at `culprit`, if that is given, as the one to look at first.
+pub fn outline_around(frames: &[Frame], culprit: Option<usize>) -> Vec<Line<'_>> {
     const LONGEST_UNFOLDED: usize = 3;
     let frames = without_startup(frames);
-    let user = Frame::first_of_user(frames).map(|index| &frames[index]);
+    let user = culprit.or_else(|| Frame::first_of_user(frames)).and_then(|index| frames.get(index));
     let is_user = |frame: &Frame| user.is_some_and(|user| std::ptr::eq(user, frame));
     let is_foldable = |frame: &Frame| frame.is_runtime() && !is_user(frame);
     let line = |frame| Line::Frame { frame, is_first_of_user: is_user(frame) };
@@ -44,5 +49,5 @@ pub(crate) fn ends_too_soon(frames: &[Frame]) -> bool {
     const THREAD_ENTRIES: [&str; 4] = ["_start", "clone", "clone3", "start_thread"];
     const FEWEST_RECORDED: usize = 8;
     frames.iter().filter(|frame| !frame.inlined).count() >= FEWEST_RECORDED
-        && frames.iter().all(|frame| frame.is_runtime() && !THREAD_ENTRIES.contains(&frame.name().as_str()))
+        && frames.iter().all(|frame| frame.is_system() && !THREAD_ENTRIES.contains(&frame.name().as_str()))
 }

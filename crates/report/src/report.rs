@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Extra, FORMAT, Finding, Frame, GapRecord, is_default};
+use crate::{Extra, FORMAT, Finding, GapRecord, Growth, Holder, Memory, is_default};
 
 /// `Report::default()` is an empty report of the current format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -46,6 +46,12 @@ pub struct Report {
     #[serde(default, skip_serializing_if = "is_default")]
     pub notes: Vec<String>,
     pub findings: Vec<Finding>,
+    /// The causes that are still growing, the fastest first.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub growth: Vec<Growth>,
+    /// The account of each process's resident memory.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub memory: Vec<Memory>,
     /// The sites that held the most memory, largest first.
     #[serde(default, skip_serializing_if = "is_default")]
     pub holders: Vec<Holder>,
@@ -90,6 +96,8 @@ impl Default for Report {
             losses: Vec::new(),
             notes: Vec::new(),
             findings: Vec::new(),
+            growth: Vec::new(),
+            memory: Vec::new(),
             holders: Vec::new(),
             aging: None,
             suppressed: Vec::new(),
@@ -157,20 +165,6 @@ pub struct Loss {
     pub cause: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub count: Option<u64>,
-    #[serde(flatten)]
-    pub extra: Extra,
-}
-
-/// The live blocks of one allocation site.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Holder {
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub pid: Option<u32>,
-    #[serde(default)]
-    pub count: u64,
-    pub bytes: u64,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub allocated: Vec<Frame>,
     #[serde(flatten)]
     pub extra: Extra,
 }

@@ -29,6 +29,6 @@ impl Site {
 }
 
 fn telling(frames: &[Frame]) -> impl Iterator<Item = &Frame> {
-    let all_runtime = frames.iter().all(Frame::is_runtime);
-    frames.iter().filter(move |frame| all_runtime || !frame.is_runtime()).take(FRAMES)
+    let all_runtime = frames.iter().all(Frame::is_system);
+    frames.iter().filter(move |frame| all_runtime || !frame.is_system()).take(FRAMES)
 }

@@ -12,7 +12,7 @@ const MAX_CACHED_FILES: usize = 64;
 
 /// A report from elsewhere can name any path, and only source code belongs in a page that is passed on.
 const EXTENSIONS: &str = "c h cc cp cpp cxx c++ cppm hh hpp hxx h++ inc inl ipp tcc tpp def cu m mm s rs go zig d \
-                          swift nim pas adb ads f for f90 f95 f03 f08 y yy l ll pyx xs vala cr ml hs";
+                          swift nim pas adb ads f for f90 f95 f03 f08 y yy l ll pyx xs vala cr ml hs py";
 
 /// Reads source files on demand, from this machine.
 #[derive(Default)]

@@ -48,6 +48,11 @@ pub fn rate(bytes_per_second: f64) -> String {
     }
 }
 
+/// `288.0 MiB an hour`
+pub fn hourly(bytes_per_second: f64) -> String {
+    format!("{} an hour", size((bytes_per_second * 3600.0) as u64))
+}
+
 /// Rounded down, because idle times are lower bounds.
 pub fn duration(seconds: f64) -> String {
     match seconds as u64 {

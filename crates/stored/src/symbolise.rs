@@ -47,7 +47,17 @@ impl Symboliser {
                 self.global(step, &finding.stacks.allocated);
             }
         }
-        report.holders.iter_mut().for_each(|holder| self.stack(&mut holder.allocated));
+        for growth in &mut report.growth {
+            self.stack(&mut growth.stacks.allocated);
+            self.stack(&mut growth.cause);
+            growth.sites.iter_mut().for_each(|site| self.stack(&mut site.allocated));
+            for step in &mut growth.root_path {
+                self.stack(&mut step.allocated);
+                self.global(step, &growth.stacks.allocated);
+            }
+        }
+        let at_peaks = report.memory.iter_mut().flat_map(|memory| &mut memory.peak).flat_map(|peak| &mut peak.holders);
+        report.holders.iter_mut().chain(at_peaks).for_each(|holder| self.stack(&mut holder.allocated));
     }
 
     fn stack(&mut self, stack: &mut Vec<Frame>) {

@@ -75,7 +75,7 @@ impl Suppressions {
         self.rules.iter().find(|rule| rule.matches(finding)).map(|rule| rule.name.as_str())
     }
 
-    /// Removes the findings that a rule hides, and counts them in the report.
+    /// Removes the findings and the growth that a rule hides, and counts them in the report.
     pub fn apply(&self, report: &mut Report) {
         let mut names: Vec<Option<&str>> = report.findings.iter().map(|finding| self.matching(finding)).collect();
         if report.merged.is_none() {
@@ -83,17 +83,23 @@ impl Suppressions {
         }
         let mut counts = BTreeMap::new();
         counts.extend(report.suppressed.drain(..).map(|earlier| (earlier.name.clone(), earlier)));
-        for (finding, name) in std::mem::take(&mut report.findings).into_iter().zip(names) {
-            let Some(name) = name else {
-                report.findings.push(finding);
-                continue;
-            };
+        let mut hide = |name: &str, finding: &Finding| {
             let blank = || Suppressed { name: name.to_owned(), ..Suppressed::default() };
             let total = counts.entry(name.to_owned()).or_insert_with(blank);
             total.findings = total.findings.saturating_add(1);
             total.count = total.count.saturating_add(finding.count);
             total.bytes = total.bytes.saturating_add(finding.bytes);
+        };
+        for (finding, name) in std::mem::take(&mut report.findings).into_iter().zip(names) {
+            match name {
+                Some(name) => hide(name, &finding),
+                None => report.findings.push(finding),
+            }
         }
+        report.growth.retain(|growth| {
+            let finding = growth.as_finding();
+            self.matching(&finding).inspect(|name| hide(name, &finding)).is_none()
+        });
         report.suppressed = counts.into_values().collect();
     }
 }

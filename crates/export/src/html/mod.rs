@@ -4,7 +4,10 @@
 
 mod finding;
 mod flame;
+mod growth;
 mod pictures;
+mod plot;
+mod stack;
 
 use std::collections::BTreeMap;
 
@@ -34,7 +37,7 @@ pub fn render(report: &Report) -> String {
 </head>
 <body>
 {header}<main>
-{flame}{findings}{holders}{remarks}</main>
+{growth}{flame}{findings}{model}{holders}{remarks}</main>
 <script>{script}</script>
 </body>
 </html>
@@ -42,6 +45,8 @@ pub fn render(report: &Report) -> String {
         style = include_str!("page.css"),
         script = include_str!("page.js"),
         header = header(report),
+        growth = growth::render(report),
+        model = model(report),
         flame = flame::render(&report.findings),
         findings = findings(report),
         holders = holders(report),
@@ -135,6 +140,12 @@ fn findings(report: &Report) -> String {
         shown.iter().enumerate().map(card).collect::<String>(),
         list("gaps", rest),
     )
+}
+
+fn model(report: &Report) -> String {
+    let Some(table) = heapwarden_model::stored::describe(report) else { return String::new() };
+    let lines: Vec<String> = table.trim_start_matches("heapwarden: ").trim_end().lines().map(text).collect();
+    format!("<section id=\"model\">\n<h2>Hardware model</h2>\n<pre>{}</pre>\n</section>\n", lines.join("\n"))
 }
 
 fn holders(report: &Report) -> String {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use heapwarden_report::text::escape;
-use heapwarden_report::{Finding, Frame, Kind, describe};
+use heapwarden_report::{Finding, Frame, Growth, Kind, describe, growth_words};
 
 use crate::protobuf::{Message, int64};
 use crate::{VERSION, shorten};
@@ -32,17 +32,35 @@ pub fn finding(finding: &Finding) -> Message {
     ];
     attributes.extend(finding.pid.map(|pid| number("process.pid", pid.into())));
     attributes.extend(finding.pattern.as_ref().map(|pattern| text("heapwarden.pattern", pattern.name())));
-    if let Some(frame) = finding.stacks.culprit() {
-        attributes.push(text("code.function.name", &escape(&frame.name())));
-        attributes.extend(frame.file.as_ref().map(|file| text("code.file.path", &escape(file))));
-        attributes.extend(frame.line.map(|line| number("code.line.number", line.into())));
-        attributes.push(text("code.stacktrace", &stack(finding.stacks.primary())));
-    }
+    attributes.extend(finding.stacks.culprit().map(|frame| code(frame, finding.stacks.primary())).unwrap_or_default());
     attributes
         .extend(finding.stacks.named().map(|(name, frames)| text(&format!("heapwarden.stack.{name}"), &stack(frames))));
     let severity = if finding.kind == Kind::Stale { WARN } else { ERROR };
     let body = format!("{}: {}", finding.kind.name(), describe::headline(finding));
     record("heapwarden.finding", severity, &body, &attributes)
+}
+
+pub fn growth(growth: &Growth) -> Message {
+    let mut attributes = vec![
+        text("heapwarden.what", growth.what.name()),
+        text("heapwarden.use", growth.usage.name()),
+        text("heapwarden.fingerprint", &growth.compute_fingerprint()),
+        number("heapwarden.count", growth.count),
+        number("heapwarden.bytes", growth.bytes),
+        real("heapwarden.count_per_second", growth.count_per_second),
+        real("heapwarden.bytes_per_second", growth.bytes_per_second),
+    ];
+    attributes.extend(growth.pid.map(|pid| number("process.pid", pid.into())));
+    attributes.extend(growth.culprit().map(|frame| code(frame, &growth.stacks.allocated)).unwrap_or_default());
+    record("heapwarden.growth", WARN, &format!("growth: {}", growth_words::one_line(growth)), &attributes)
+}
+
+fn code(culprit: &Frame, frames: &[Frame]) -> Vec<Message> {
+    let mut attributes = vec![text("code.function.name", &escape(&culprit.name()))];
+    attributes.extend(culprit.file.as_ref().map(|file| text("code.file.path", &escape(file))));
+    attributes.extend(culprit.line.map(|line| number("code.line.number", line.into())));
+    attributes.push(text("code.stacktrace", &stack(frames)));
+    attributes
 }
 
 /// Something that was not watched, so that silence in the logs is not taken for health.
@@ -80,4 +98,8 @@ fn text(key: &str, value: &str) -> Message {
 
 fn number(key: &str, value: u64) -> Message {
     Message::default().text(1, key).child(2, &Message::default().number(3, int64(value)))
+}
+
+fn real(key: &str, value: f64) -> Message {
+    Message::default().text(1, key).child(2, &Message::default().fixed64(4, value.to_bits()))
 }

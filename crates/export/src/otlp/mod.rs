@@ -68,9 +68,14 @@ impl Exporter {
         report.findings.iter().for_each(|finding| self.finding(finding));
     }
 
-    /// Queues what is new in the report: findings, and what was not watched.
+    /// Queues what is new in the report: findings, growth, and what was not watched.
     pub fn report(&mut self, report: &Report) {
         self.findings(report);
+        for growth in &report.growth {
+            let key =
+                stable_hash([growth.compute_fingerprint(), format!("{:?}", growth.culprit().map(|frame| frame.line))]);
+            self.offer(key, growth.amount().max(1), || encode::growth(growth));
+        }
         for gap in report.gaps() {
             // Its counts change from one snapshot to the next, but it is the same gap.
             let words = gap.split(|c: char| c.is_ascii_digit() || c == ',').filter(|part| !part.is_empty());

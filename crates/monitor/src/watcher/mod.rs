@@ -56,7 +56,7 @@ impl Watcher {
             shared,
             collector: Collector::new(shared.segment, settings.debug_dirs, settings.guard_sites),
             file,
-            printer: Printer::new(settings.quiet),
+            printer: Printer::new(settings.quiet, settings.fail_on.growth),
             scheduler: SnapshotScheduler::new(shared.id.shm_id, settings.periodic, &settings.hooks),
             hooks: settings.hooks,
             blank: Report {

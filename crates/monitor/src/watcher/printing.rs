@@ -19,6 +19,8 @@ pub struct Printer {
     console: Console,
     renderer: Renderer,
     quiet: bool,
+    /// Even `-q` says why a run fails.
+    growth_fails: bool,
     /// How many of the collector's findings have been looked at for errors, and for leaks.
     errors_seen: usize,
     waste_seen: usize,
@@ -28,9 +30,18 @@ pub struct Printer {
 }
 
 impl Printer {
-    pub fn new(quiet: bool) -> Self {
+    pub fn new(quiet: bool, growth_fails: bool) -> Self {
         let (console, renderer) = (Console::default(), Renderer::for_stderr());
-        Self { console, renderer, quiet, errors_seen: 0, waste_seen: 0, waste_waiting: None, printed: HashMap::new() }
+        Self {
+            console,
+            renderer,
+            quiet,
+            growth_fails,
+            errors_seen: 0,
+            waste_seen: 0,
+            waste_waiting: None,
+            printed: HashMap::new(),
+        }
     }
 
     pub fn failure(&self) -> Option<&str> {
@@ -80,10 +91,13 @@ impl Printer {
             }
         }
         let summary = match (self.quiet, warn || report.lost_results()) {
-            (false, _) => self.renderer.summary(report),
+            (false, _) => self.renderer.growth(report, true) + &self.renderer.summary(report),
             (true, true) => self.renderer.warnings(report),
             (true, false) => String::new(),
         };
+        if self.quiet && self.growth_fails && !report.growth.is_empty() {
+            repeats += &self.renderer.growth(report, true);
+        }
         self.console.print_and_wait(&(repeats + &summary));
     }
 

@@ -1,7 +1,7 @@
 //! One finding, in the shape of a compiler error.
 
 use super::{Renderer, Style, escape};
-use crate::outline::{Line, outline};
+use crate::outline::{Line, outline_around};
 use crate::{Finding, Frame, Kind, describe};
 
 /// Longer names push their own location to the right, not everybody's.
@@ -24,7 +24,7 @@ impl Renderer {
         for (name, frames) in finding.stacks.named() {
             lines.push(format!("  {}", self.paint(Style::Margin, describe::stack_title(finding, name))));
             let is_primary = std::ptr::eq(frames, finding.stacks.primary());
-            self.stack(&mut lines, frames, directory, is_primary.then_some(style));
+            self.stack(&mut lines, frames, None, directory, is_primary.then_some(style));
         }
         if !finding.root_path.is_empty() {
             lines.push(format!("  {}", self.paint(Style::Margin, "kept reachable by")));
@@ -38,9 +38,16 @@ impl Renderer {
         lines.join("\n") + "\n\n"
     }
 
-    /// The frames, with the source under the user's first. `emphasis` adds context lines and an underline.
-    fn stack(&self, lines: &mut Vec<String>, frames: &[Frame], directory: Option<&str>, emphasis: Option<Style>) {
-        let outline = outline(frames);
+    /// The frames, with the source under `culprit` or else the user's first. `emphasis` adds context lines and an underline.
+    pub(super) fn stack(
+        &self,
+        lines: &mut Vec<String>,
+        frames: &[Frame],
+        culprit: Option<usize>,
+        directory: Option<&str>,
+        emphasis: Option<Style>,
+    ) {
+        let outline = outline_around(frames, culprit);
         let width = |frame: &Frame| escape(&frame.name()).chars().count();
         let widths = outline.iter().filter_map(|line| match line {
             Line::Frame { frame, .. } => Some(width(frame)),

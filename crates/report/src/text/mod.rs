@@ -1,14 +1,18 @@
 //! The report for a terminal. Every method returns whole lines.
 
 mod finding;
+mod fit;
+mod growth;
 mod summary;
 mod table;
 
 use std::io::{self, IsTerminal};
 
-use crate::Report;
+pub use fit::fit;
+
 pub use crate::escape::escape;
 use crate::source::Sources;
+use crate::{Kind, Report};
 
 #[derive(Clone, Copy)]
 enum Style {
@@ -46,10 +50,21 @@ impl Renderer {
         Self { colour, directory, sources: Sources::default() }
     }
 
-    /// Every finding, then the summary.
+    /// What `leaks` prints: the answer first, and stale memory only in brief when something grows.
+    pub fn snapshot(&self, report: &Report) -> String {
+        let is_brief = !report.growth.is_empty();
+        let findings = report.findings.iter().filter(|finding| !is_brief || finding.kind != Kind::Stale);
+        let findings: String =
+            findings.map(|finding| self.finding_from(finding, report.directory.as_deref())).collect();
+        let table = if is_brief { String::new() } else { self.leak_table(report) };
+        let gap = if table.is_empty() { "" } else { "\n" };
+        format!("{}{table}{gap}{findings}{}", self.growth(report, true), self.summary(report))
+    }
+
+    /// Every finding, what grows, then the summary.
     pub fn report(&self, report: &Report) -> String {
         let findings = report.findings.iter().map(|finding| self.finding_from(finding, report.directory.as_deref()));
-        findings.chain([self.summary(report)]).collect()
+        findings.chain([self.growth(report, true), self.summary(report)]).collect()
     }
 
     /// Escapes the text, and colours it if we may.

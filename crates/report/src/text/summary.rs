@@ -12,7 +12,7 @@ impl Renderer {
     pub fn summary(&self, report: &Report) -> String {
         let mut out = String::new();
         // Without a leak scan, as after an OOM kill, the largest sites are the best lead there is.
-        if report.coverage().unscanned > 0 {
+        if report.coverage().unscanned > 0 && report.growth.is_empty() {
             out += &self.holders(report);
         }
         // Absence from a run with gaps proves nothing.
@@ -22,7 +22,10 @@ impl Renderer {
         out += &self.list(Style::Strong, "note", &report.remarks());
         out += &self.list(Style::Strong, "note", &suppressed.collect::<Vec<_>>());
         out += &self.warnings(report);
-        let style = match (report.findings.is_empty(), report.fully_watched() && !report.has_gaps()) {
+        let style = match (
+            report.findings.is_empty(),
+            report.fully_watched() && !report.has_gaps() && report.growth.is_empty(),
+        ) {
             (true, true) => Style::Good,
             (true, false) => Style::Warning,
             (false, _) => Style::Error,

@@ -1,0 +1,141 @@
+//! Where a process's resident memory is.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Extra, Frame, is_default};
+
+/// The account of one process, when it was last seen alive.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Memory {
+    pub pid: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub program: Option<String>,
+    /// For how long it had been watched, in wall time.
+    #[serde(default)]
+    pub seconds: f64,
+    pub resident: u64,
+    /// By [`Part::name`]. They add up to `resident`.
+    #[serde(default)]
+    pub parts: BTreeMap<String, u64>,
+    /// Present when `resident` is still growing.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub bytes_per_second: Option<f64>,
+    /// The bytes per second of the parts that are still growing.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub growing_parts: BTreeMap<String, f64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub limit: Option<Limit>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub oom_killed: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub peak: Option<Peak>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub timeline: Option<Timeline>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Part {
+    HeapInUse,
+    /// Freed blocks, the quarantine, and the slack around blocks.
+    HeapFree,
+    Mappings,
+    Stacks,
+    /// Code, globals and mapped files.
+    Files,
+    Heapwarden,
+    Unknown,
+}
+
+impl Part {
+    pub const ALL: [Self; 7] =
+        [Self::HeapInUse, Self::HeapFree, Self::Mappings, Self::Stacks, Self::Files, Self::Heapwarden, Self::Unknown];
+
+    /// The name in the JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::HeapInUse => "heap_in_use",
+            Self::HeapFree => "heap_free",
+            Self::Mappings => "mappings",
+            Self::Stacks => "stacks",
+            Self::Files => "files",
+            Self::Heapwarden => "heapwarden",
+            Self::Unknown => "unknown",
+        }
+    }
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::HeapInUse => "heap in use",
+            Self::HeapFree => "free in the heap",
+            other => other.name(),
+        }
+    }
+}
+
+/// The control group's limit that is nearest to being reached.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Limit {
+    pub bytes: u64,
+    /// By all its processes, without the page cache that the kernel can drop.
+    #[serde(default)]
+    pub used: u64,
+    /// At the rate at which its watched processes grow.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub seconds_left: Option<f64>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+/// The sample with the most resident memory.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Peak {
+    pub resident: u64,
+    /// Since watching began.
+    #[serde(default)]
+    pub seconds: f64,
+    /// The sites that held the most then, largest first.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub holders: Vec<Holder>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+/// Resident memory over time, in layers that add up to it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Timeline {
+    /// Since watching began, oldest first.
+    pub seconds: Vec<f64>,
+    pub layers: Vec<Layer>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+/// A cause, or the rest of a part.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Layer {
+    pub name: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub growing: bool,
+    /// One for each of [`Timeline::seconds`].
+    pub bytes: Vec<u64>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}
+
+/// The live blocks of one allocation site.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Holder {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pid: Option<u32>,
+    #[serde(default)]
+    pub count: u64,
+    pub bytes: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub allocated: Vec<Frame>,
+    #[serde(flatten)]
+    pub extra: Extra,
+}

@@ -1,0 +1,74 @@
+//! The answer to "why is it growing?".
+
+use super::{Renderer, Style, escape};
+use crate::units::{duration, size};
+use crate::{Finding, Gap, Kind, Memory, Report, describe, growth_words as words};
+
+const MAX_PROCESSES: usize = 4;
+const MAX_CAUSES: usize = 10;
+const MAX_STACKS: usize = 3;
+const MAX_FLAT: usize = 3;
+
+impl Renderer {
+    /// The processes' memory, each cause of growth, and what is large but flat. Empty if the report has none of that,
+    /// or is the last word of a run in which nothing grew and nothing was killed.
+    pub fn growth(&self, report: &Report, with_stacks: bool) -> String {
+        let is_news =
+            |memory: &&Memory| report.snapshot || report.has_gap(Gap::Killed) || memory.bytes_per_second.is_some();
+        let mut lines = Vec::new();
+        let shown = report.memory.iter().filter(|memory| !report.growth.is_empty() || is_news(memory));
+        for memory in shown.take(MAX_PROCESSES) {
+            lines.push(self.paint(Style::Strong, &words::process(memory)));
+            let details = [words::parts(memory)].into_iter().chain(words::remarks(memory, report));
+            lines.extend(details.map(|line| format!("   {}", escape(&line))));
+        }
+        if lines.is_empty() && report.growth.is_empty() {
+            return String::new();
+        }
+        lines.extend((!lines.is_empty()).then(String::new));
+        self.causes(&mut lines, report, with_stacks);
+        lines.join("\n").trim_end().to_owned() + "\n\n"
+    }
+
+    fn causes(&self, lines: &mut Vec<String>, report: &Report, with_stacks: bool) {
+        if report.growth.is_empty() {
+            return lines.extend(report.snapshot.then(|| words::nothing_grows(report)));
+        }
+        let causes = &report.growth[..report.growth.len().min(MAX_CAUSES)];
+        let widest = |text: fn(_) -> String| causes.iter().map(|growth| text(growth).len()).max().unwrap_or(0);
+        let (rates, amounts) = (widest(words::rate), widest(words::amount));
+        for (rank, growth) in (1..).zip(causes) {
+            let rate = self.paint(Style::Warning, &format!("{:rates$}", words::rate(growth)));
+            let site = self.paint(Style::Strong, &words::site(growth));
+            lines.push(format!("{rank}. {rate}   {:amounts$}   {site}", words::amount(growth)));
+            lines.push(format!("     {}", escape(&words::evidence(growth))));
+            if with_stacks && rank <= MAX_STACKS && !growth.stacks.allocated.is_empty() {
+                lines.push(format!("  {}", self.paint(Style::Margin, words::stack_title(growth))));
+                let mut named = growth.stacks.allocated.iter();
+                let culprit = named.position(|frame| Some(frame) == growth.culprit());
+                self.stack(lines, &growth.stacks.allocated, culprit, report.directory.as_deref(), Some(Style::Warning));
+                lines.extend(
+                    words::sites(growth)
+                        .iter()
+                        .map(|site| format!("  {} {}", self.paint(Style::Margin, "="), escape(site))),
+                );
+                lines.push(String::new());
+            }
+        }
+        let more = report.growth.len() - causes.len();
+        lines.extend((more > 0).then(|| format!("and {more} slower causes; --json saves them all")));
+        lines.extend(lines.last().is_some_and(|last| !last.is_empty()).then(String::new));
+        if report.snapshot {
+            lines.extend(flat(report).take(MAX_FLAT).map(|line| format!("not growing: {}", escape(&line))));
+        }
+    }
+}
+
+/// The stale memory that is no part of what grows.
+fn flat(report: &Report) -> impl Iterator<Item = String> {
+    let is_flat = |finding: &&Finding| !report.growth.iter().any(|growth| growth.includes(&finding.stacks.allocated));
+    report.findings.iter().filter(|finding| finding.kind == Kind::Stale).filter(is_flat).map(|finding| {
+        let idle = finding.idle_seconds.map(|idle| format!(" for {} of CPU time", duration(idle))).unwrap_or_default();
+        format!("{} from {}, unused{idle}", size(finding.bytes), describe::calls(&finding.stacks.allocated, 2))
+    })
+}
