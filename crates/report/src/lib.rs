@@ -36,7 +36,7 @@ pub use gap_record::GapRecord;
 pub use growth::{Growth, Resource, Usage};
 pub use heapwarden_protocol::Gap;
 pub use load::{LoadError, MAX_REPORT_BYTES, decode_text, read_limited};
-pub use memory::{Holder, Layer, Limit, Memory, Part, Peak, Timeline};
+pub use memory::{Holder, Layer, Limit, Memory, Part, Parts, Peak, Timeline};
 pub use merge::Merger;
 pub use report::{Aging, Exit, Loss, Merged, Process, Report, Suppressed};
 pub use save::{check_writable, host_name, report_path, write_atomically};

@@ -1,6 +1,7 @@
 //! Where a process's resident memory is.
 
 use std::collections::BTreeMap;
+use std::ops::{Index, IndexMut};
 
 use serde::{Deserialize, Serialize};
 
@@ -37,11 +38,56 @@ pub struct Memory {
     pub extra: Extra,
 }
 
+impl Memory {
+    pub fn new(pid: u32, parts: &Parts) -> Self {
+        let named = Part::ALL.into_iter().map(|part| (part.name().to_owned(), parts[part]));
+        Self { pid, resident: parts.total(), parts: named.collect(), ..Self::default() }
+    }
+}
+
+/// The resident bytes of each [`Part`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Parts([u64; Part::ALL.len()]);
+
+impl Parts {
+    pub fn total(&self) -> u64 {
+        self.0.iter().fold(0, |total, bytes| total.saturating_add(*bytes))
+    }
+
+    /// The parts are not all measured at one instant. What they lack is unknown, and an excess comes off the largest.
+    pub fn fitted_to(mut self, resident: u64) -> Self {
+        self[Part::Unknown] = 0;
+        while let Some(excess @ 1..) = self.total().checked_sub(resident) {
+            self.0.iter_mut().max().into_iter().for_each(|largest| *largest = largest.saturating_sub(excess));
+        }
+        self[Part::Unknown] = resident - self.total();
+        self
+    }
+}
+
+impl Index<Part> for Parts {
+    type Output = u64;
+
+    fn index(&self, part: Part) -> &u64 {
+        &self.0[part as usize]
+    }
+}
+
+impl IndexMut<Part> for Parts {
+    fn index_mut(&mut self, part: Part) -> &mut u64 {
+        &mut self.0[part as usize]
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Part {
     HeapInUse,
     /// Freed blocks, the quarantine, and the slack around blocks.
     HeapFree,
+    /// That of an allocator other than ours, in use or not.
+    UnwatchedHeap,
+    /// Where an interpreter keeps its small objects.
+    Pools,
     Mappings,
     Stacks,
     /// Code, globals and mapped files.
@@ -51,14 +97,25 @@ pub enum Part {
 }
 
 impl Part {
-    pub const ALL: [Self; 7] =
-        [Self::HeapInUse, Self::HeapFree, Self::Mappings, Self::Stacks, Self::Files, Self::Heapwarden, Self::Unknown];
+    pub const ALL: [Self; 9] = [
+        Self::HeapInUse,
+        Self::HeapFree,
+        Self::UnwatchedHeap,
+        Self::Pools,
+        Self::Mappings,
+        Self::Stacks,
+        Self::Files,
+        Self::Heapwarden,
+        Self::Unknown,
+    ];
 
     /// The name in the JSON.
     pub fn name(self) -> &'static str {
         match self {
             Self::HeapInUse => "heap_in_use",
             Self::HeapFree => "heap_free",
+            Self::UnwatchedHeap => "unwatched_heap",
+            Self::Pools => "interpreter_pools",
             Self::Mappings => "mappings",
             Self::Stacks => "stacks",
             Self::Files => "files",
@@ -71,6 +128,8 @@ impl Part {
         match self {
             Self::HeapInUse => "heap in use",
             Self::HeapFree => "free in the heap",
+            Self::UnwatchedHeap => "heap not watched",
+            Self::Pools => "interpreter's pools",
             other => other.name(),
         }
     }
