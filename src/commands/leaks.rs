@@ -30,7 +30,7 @@ pub struct Args {
     #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = quantities::interval, requires = "watch")]
     every: Duration,
     /// Call memory stale once it has gone unused for this much CPU time [default: what the process was started with]
-    #[arg(long, value_name = "DURATION", value_parser = quantities::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = quantities::interval)]
     stale_after: Option<Duration>,
     /// Print no stacks
     #[arg(short, long)]

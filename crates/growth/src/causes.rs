@@ -1,6 +1,6 @@
 //! Which sites are one cause: a map's nodes, its strings and its bucket array, under the line that inserts.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use heapwarden_report::Frame;
 
@@ -35,21 +35,24 @@ fn place(frame: &Frame) -> Place<'_> {
 pub fn fold(sites: &[Site]) -> Vec<Cause> {
     let own: Vec<Vec<usize>> = sites.iter().map(|site| Frame::all_of_user(site.stack)).collect();
     let places = |site: usize| own[site].iter().map(move |&index| place(&sites[site].stack[index]));
-    let mut callers = HashMap::<Place, HashSet<Place>>::new();
-    for site in 0..sites.len() {
+    // For each caller of a place, whether anything grows through it.
+    let mut callers = HashMap::<Place, HashMap<Place, bool>>::new();
+    for (site, Site { growth, .. }) in sites.iter().enumerate() {
         for (callee, caller) in places(site).zip(places(site).skip(1)) {
-            callers.entry(callee).or_default().insert(caller);
+            *callers.entry(callee).or_default().entry(caller).or_default() |= growth.is_some();
         }
     }
-    // A place with several callers allocates on behalf of each, as `xmalloc` does.
-    let is_specific = |place: Place| callers.get(&place).is_none_or(|callers| callers.len() == 1);
+    // A place whose callers fare differently allocates on behalf of each, as `xmalloc` does.
+    let is_specific = |place: Place| {
+        callers.get(&place).is_none_or(|callers| callers.len() == 1 || callers.values().all(|&grows| grows))
+    };
     let mut causes: Vec<(Option<Place>, Cause)> = Vec::new();
     let mut by_place = HashMap::new();
-    for site in 0..sites.len() {
+    for (site, own) in own.iter().enumerate() {
         let position = places(site).position(is_specific).unwrap_or(0);
         let key = places(site).nth(position);
         let index = *by_place.entry(key).or_insert_with(|| {
-            let named_after = (site, own[site].get(position).copied().unwrap_or(0));
+            let named_after = (site, own.get(position).copied().unwrap_or(0));
             causes.push((key, Cause { members: Vec::new(), named_after }));
             causes.len() - 1
         });
@@ -119,6 +122,12 @@ mod tests {
         for (stack, rate, rows) in [("copy:1 add:8", 7.0, 1), ("copy:1 add:9", 50.0, 1), ("copy:1 add:9", 7.0, 2)] {
             assert_eq!(causes(&[(stack, Some(rate)), ("add:8", Some(50.0))]).len(), rows, "{stack} at {rate}");
         }
+    }
+
+    #[test]
+    fn a_line_that_grows_for_every_caller_is_one_cause() {
+        let sites = [("add:8 get:1", Some(5.0)), ("add:8 put:2", Some(50.0)), ("std::rehash:1 add:8 put:2", None)];
+        assert_eq!(causes(&sites), [("add".into(), vec![0, 1, 2])]);
     }
 
     #[test]

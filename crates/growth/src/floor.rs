@@ -1,6 +1,6 @@
 //! The floor of a series: at each time, the part of it that has not been given back since.
 
-use crate::Span;
+use crate::history::Span;
 
 /// A moment at which the series was as low as it has ever been since.
 #[derive(Clone, Copy)]
@@ -40,9 +40,33 @@ impl Floor {
             points.push(point);
             highest_between = f64::MIN;
         }
+        // What came before the lowest point of all is a swing whose start was not seen.
+        if let Some(&to) = points.last().filter(|lowest| highest_between > lowest.level) {
+            swings.push(Swing {
+                from: Point { seconds: spans[0].start, ..to },
+                to,
+                height: highest_between - to.level,
+            });
+        }
         points.reverse();
         swings.reverse();
-        (!points.is_empty()).then_some(Self { points, swings })
+        let mut floor = (!points.is_empty()).then_some(Self { points, swings })?;
+        floor.forget_one_off();
+        Some(floor)
+    }
+
+    /// A single swing that dwarfs all since, such as start-up's scratch space, says nothing of what is to come.
+    fn forget_one_off(&mut self) {
+        const DWARFS: f64 = 10.0;
+        let highest = (0..self.swings.len()).max_by(|&a, &b| self.swings[a].height.total_cmp(&self.swings[b].height));
+        let Some((index, Swing { from, to, height })) = highest.map(|index| (index, self.swings[index])) else {
+            return;
+        };
+        let is_alone = self.swings.iter().filter(|swing| swing.height > height / DWARFS).count() == 1;
+        let is_past = self.last().seconds - to.seconds >= (to.seconds - from.seconds) / 3.0;
+        if is_alone && is_past && self.last().level - to.level < height / DWARFS {
+            self.swings.remove(index);
+        }
     }
 
     pub fn first(&self) -> Point {
@@ -63,7 +87,7 @@ impl Floor {
         }
     }
 
-    pub fn points_between(&self, from: f64, to: f64) -> impl Iterator<Item = &Point> {
+    pub fn points_between(&self, from: f64, to: f64) -> impl Iterator<Item = &Point> + Clone {
         self.points.iter().filter(move |point| (from..=to).contains(&point.seconds))
     }
 

@@ -25,17 +25,56 @@ struct Period {
     samples: f32,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct Level {
     low: f32,
     mean: f32,
     high: f32,
 }
 
+impl Level {
+    fn steady(value: f32) -> Self {
+        Self { low: value, mean: value, high: value }
+    }
+}
+
+/// Most series are flat for most of the time, which then costs nothing.
+#[derive(Default)]
+struct Series {
+    /// One for each period before the latest change.
+    levels: Vec<Level>,
+    /// Its value in all later periods.
+    latest: f32,
+}
+
+impl Series {
+    fn set(&mut self, period: usize, value: f32) {
+        if value != self.latest {
+            self.levels.resize(period, Level::steady(self.latest));
+            self.latest = value;
+        }
+    }
+
+    /// `shares` has, for each period that joins the one before it, its share of their samples.
+    fn thin(&mut self, shares: &[Option<f32>]) {
+        let joining = shares[self.levels.len()..].iter().take_while(|share| share.is_some()).count();
+        self.levels.resize(self.levels.len() + joining, Level::steady(self.latest));
+        let mut later_shares = shares.iter().skip(1);
+        self.levels.dedup_by(|next, last| {
+            let Some(&Some(share)) = later_shares.next() else { return false };
+            let mean = last.mean + (next.mean - last.mean) * share;
+            *last = Level { low: last.low.min(next.low), mean, high: last.high.max(next.high) };
+            true
+        });
+        if self.levels.capacity() > 2 * self.levels.len() {
+            self.levels.shrink_to_fit();
+        }
+    }
+}
+
 pub struct History<Key> {
     periods: Vec<Period>,
-    /// A level for each period.
-    series: HashMap<Key, Vec<Level>>,
+    series: HashMap<Key, Series>,
     unthinned: usize,
 }
 
@@ -46,45 +85,40 @@ impl<Key> Default for History<Key> {
 }
 
 impl<Key: Eq + Hash> History<Key> {
-    /// Adds a sample of every series. One that is left out is zero now, and a new one has been zero so far.
+    /// Adds a sample. A series that is left out keeps its value, and a new one has been zero so far.
     pub fn record(&mut self, seconds: f64, values: impl IntoIterator<Item = (Key, u64)>) {
         let seconds = self.periods.last().map_or(seconds, |last| seconds.max(last.end));
-        self.periods.push(Period { start: seconds, end: seconds, samples: 1.0 });
-        let length = self.periods.len();
-        self.series.values_mut().for_each(|levels| levels.push(Level::default()));
         for (key, value) in values {
-            let level = &mut self.series.entry(key).or_insert_with(|| vec![Level::default(); length])[length - 1];
-            let sum = level.low + value as f32;
-            *level = Level { low: sum, mean: sum, high: sum };
+            self.series.entry(key).or_default().set(self.periods.len(), value as f32);
         }
+        self.periods.push(Period { start: seconds, end: seconds, samples: 1.0 });
         self.unthinned += 1;
         if self.unthinned >= SAMPLES_BETWEEN_THINNINGS {
             self.thin(seconds);
         }
     }
 
-    pub fn forget(&mut self, key: &Key) {
-        self.series.remove(key);
+    pub fn retain(&mut self, keep: impl Fn(&Key) -> bool) {
+        self.series.retain(|key, _| keep(key));
     }
 
-    /// The sum of the series, oldest first. It ends with the last span that was over at `until`.
-    pub fn spans(&self, keys: impl IntoIterator<Item = Key>, until: f64) -> Vec<Span> {
-        let blank = |period: &Period| Span { start: period.start, end: period.end, low: 0.0, mean: 0.0, high: 0.0 };
-        let mut spans: Vec<Span> = self.periods.iter().take_while(|period| period.end <= until).map(blank).collect();
-        for levels in keys.into_iter().filter_map(|key| self.series.get(&key)) {
-            for (span, level) in spans.iter_mut().zip(levels) {
-                span.low += f64::from(level.low);
-                span.mean += f64::from(level.mean);
-                span.high += f64::from(level.high);
-            }
-        }
-        spans
+    /// Oldest first.
+    pub fn spans(&self, key: &Key) -> Vec<Span> {
+        let (levels, latest) = self.series.get(key).map_or((&[][..], 0.0), |series| (&series.levels, series.latest));
+        let levels = levels.iter().copied().chain(std::iter::repeat(Level::steady(latest)));
+        let span = |(&Period { start, end, .. }, Level { low, mean, high })| Span {
+            start,
+            end,
+            low: f64::from(low),
+            mean: f64::from(mean),
+            high: f64::from(high),
+        };
+        self.periods.iter().zip(levels).map(span).collect()
     }
 
     fn thin(&mut self, now: f64) {
         self.unthinned = 0;
         let mut kept: Vec<Period> = Vec::with_capacity(self.periods.len() + SAMPLES_BETWEEN_THINNINGS);
-        // For each period that joins the one before it, its share of their samples.
         let mut shares = Vec::with_capacity(self.periods.len());
         for &period in &self.periods {
             match kept.last_mut().filter(|last| period.end - last.start <= (now - period.end) / AGE_PER_WIDTH) {
@@ -99,14 +133,11 @@ impl<Key: Eq + Hash> History<Key> {
             }
         }
         self.periods = kept;
-        for levels in self.series.values_mut() {
-            let mut later_shares = shares.iter().skip(1);
-            levels.dedup_by(|next, last| {
-                let Some(&Some(share)) = later_shares.next() else { return false };
-                let mean = last.mean + (next.mean - last.mean) * share;
-                *last = Level { low: last.low.min(next.low), mean, high: last.high.max(next.high) };
-                true
-            });
-        }
+        self.series.values_mut().for_each(|series| series.thin(&shares));
     }
+}
+
+/// The mean of the span that was under way at that time.
+pub fn level_at(spans: &[Span], seconds: f64) -> f64 {
+    spans[..spans.partition_point(|span| span.start <= seconds)].last().map_or(0.0, |span| span.mean)
 }

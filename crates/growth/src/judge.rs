@@ -1,18 +1,34 @@
 //! Whether a series is still growing. It is its floor that counts: a batch that is flushed, or a cache that has
 //! filled, has a flat one.
 
-use crate::Span;
 use crate::floor::{Floor, Point};
+use crate::history::Span;
 
-/// The fewest seconds of rise that count as growth.
-pub const SHORTEST_WINDOW: f64 = 8.0;
-/// The same for a rise that began in the later half of the history.
-const SHORTEST_LATE_WINDOW: f64 = 20.0;
+/// A rise that began in the later half of the history must last this many times as long as another.
+const LATE_FACTOR: f64 = 2.5;
 /// A late rise must also be this share of the whole, or it may be the tail of a cache that is all but full.
 const LEAST_LATE_SHARE: f64 = 0.01;
 const NEXT_WINDOW: f64 = 0.75;
 /// A rise that is smaller than the swings around it must be this many times the least that counts otherwise.
 const HIDDEN_RISE_FACTOR: f64 = 32.0;
+
+/// The least that counts as growth.
+#[derive(Clone, Copy)]
+pub struct Threshold {
+    pub rise: f64,
+    pub seconds: f64,
+}
+
+impl Threshold {
+    pub fn of(rise: f64) -> Self {
+        Self { rise, seconds: 8.0 }
+    }
+
+    /// Enough to start gathering evidence.
+    pub fn lowered(self) -> Self {
+        Self { rise: self.rise / 4.0, seconds: self.seconds / 2.0 }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Trend {
@@ -22,55 +38,97 @@ pub struct Trend {
     pub seconds: f64,
 }
 
-/// None unless the floor has risen by `least_rise` or more, and goes on rising.
-pub fn trend(spans: &[Span], least_rise: f64) -> Option<Trend> {
+/// None unless the floor has risen by enough, and goes on rising.
+pub fn trend(spans: &[Span], least: Threshold) -> Option<Trend> {
     let floor = Floor::of(spans)?;
-    if floor.last().level - floor.first().level < least_rise {
+    if floor.last().level - floor.first().level < least.rise {
         return None;
     }
-    steady_rise(&floor, least_rise).or_else(|| rise_under_swings(&floor, spans, least_rise * HIDDEN_RISE_FACTOR))
+    steady_rise(&floor, spans, least).or_else(|| rise_under_swings(&floor, spans, least.rise * HIDDEN_RISE_FACTOR))
+}
+
+/// A table that doubles is flat for ever longer. It is taken to grow until its next step is overdue.
+pub fn doubling(spans: &[Span], least: Threshold) -> Option<Trend> {
+    const LEAST_FACTOR: f64 = 1.4;
+    let floor = Floor::of(spans)?;
+    let mut steps = Vec::<Point>::new();
+    for &point in floor.points_between(0.0, f64::MAX) {
+        if steps.last().is_none_or(|step| point.level > LEAST_FACTOR * step.level) {
+            steps.push(point);
+        }
+    }
+    let &[.., first, second, third, last] = &steps[..] else { return None };
+    let waits = [second.seconds - first.seconds, third.seconds - second.seconds, last.seconds - third.seconds];
+    let (now, factor) = (floor.last(), last.level / third.level);
+    let slows = waits.windows(2).all(|pair| (1.2 * pair[0]..=3.0 * pair[0]).contains(&pair[1]));
+    let is_due = now.seconds - last.seconds <= 1.15 * factor * waits[2];
+    let is_large = last.level - third.level >= 4.0 * least.rise && waits[2] >= least.seconds;
+    let per_second = 0.75 * slope(third, last);
+    (slows && is_due && is_large && factor < 2.5).then_some(Trend { per_second, seconds: now.seconds - first.seconds })
+}
+
+/// Without the end, if that went downhill: a program that is ending may free everything first.
+pub fn before_teardown(mut spans: Vec<Span>) -> Vec<Span> {
+    let end = spans.last().map_or(0.0, |span| span.end);
+    let from = spans.partition_point(|span| span.end < end - (end / 8.0).clamp(3.0, 120.0));
+    let top = (from..spans.len()).max_by(|&a, &b| spans[a].high.total_cmp(&spans[b].high));
+    spans.truncate(top.map_or(0, |top| top + 1));
+    spans
 }
 
 /// Looks at the whole history and then at ever shorter ends of it, since start-up may have come before the leak.
-fn steady_rise(floor: &Floor, least_rise: f64) -> Option<Trend> {
+fn steady_rise(floor: &Floor, spans: &[Span], least: Threshold) -> Option<Trend> {
     let (end, now) = (floor.settled_until(), floor.last().seconds);
     let whole = end - floor.first().seconds;
     let windows = std::iter::successors(Some(whole), |window| Some(window * NEXT_WINDOW));
-    windows.take_while(|&window| window >= SHORTEST_WINDOW).find_map(|window| {
+    windows.take_while(|&window| window >= least.seconds.max(now - end)).find_map(|window| {
         let start = end - window;
         let levels = [0.0, 0.25, 0.5, 0.75, 1.0].map(|share| floor.at(start + share * window));
         let (rise, earlier, later) = (levels[4] - levels[0], levels[2] - levels[0], levels[4] - levels[2]);
-        let stands_out = floor.swings.iter().all(|swing| swing.to.seconds <= start || swing.height <= rise);
+        let swings = floor.swings.iter().filter(|swing| swing.to.seconds > start);
+        let noise = swings.map(|swing| swing.height).fold(0.0, f64::max);
+        // The floor of noise rises too, by its making, but the mean does not follow.
+        let mean_follows = || {
+            let middle = start + window / 2.0;
+            mean(spans, middle, end) - mean(spans, start, middle) >= rise / 3.0
+        };
+        let stands_out = noise <= rise / 8.0 || noise <= rise / 1.5 && mean_follows();
         // One step between two flat stretches is no trend, however far apart the samples.
         let steps = floor.points_between(start, end).map(|point| point.level);
         let has_steps = steps.clone().zip(steps.skip(1)).filter(|(before, after)| after > before).count() >= 2;
         let is_even = levels.windows(2).all(|quarter| quarter[1] - quarter[0] >= rise / 10.0);
         let holds_up = match window >= whole / 2.0 {
             true => later >= 0.6 * earlier,
-            false => later >= 0.8 * earlier && window >= SHORTEST_LATE_WINDOW && rise >= LEAST_LATE_SHARE * levels[4],
+            false => {
+                later >= 0.8 * earlier && window >= LATE_FACTOR * least.seconds && rise >= LEAST_LATE_SHARE * levels[4]
+            }
         };
-        (rise >= least_rise && stands_out && has_steps && is_even && holds_up)
+        (rise >= least.rise && stands_out && has_steps && is_even && holds_up)
             .then(|| Trend { per_second: later / (window / 2.0), seconds: now - start })
     })
 }
 
 /// A slow leak under a daily swing shows only in the troughs. The first may be start-up, and the last half-way down.
 fn rise_under_swings(floor: &Floor, spans: &[Span], least_rise: f64) -> Option<Trend> {
+    let whole = floor.swings.iter().filter(|swing| swing.from.seconds >= floor.first().seconds);
     let highest = floor.swings.iter().map(|swing| swing.height).fold(0.0, f64::max);
-    let large = floor.swings.iter().filter(|swing| swing.height >= highest / 4.0);
+    let large = whole.filter(|swing| swing.height >= highest / 4.0);
     let first = large.clone().next()?.from;
     let first = if first.level - floor.first().level < highest / 2.0 { floor.first() } else { first };
     let troughs: Vec<Point> = [first].into_iter().chain(large.map(|swing| swing.to)).collect();
     let count = troughs.len();
     let ranges = [0, 1, 2, count / 2].into_iter().flat_map(|from| [from..count - 1, from..count]);
     let mut candidates = ranges.filter(|range| range.len() >= 3).map(|range| &troughs[range]);
-    let rising = candidates.find(|troughs| troughs_rise(troughs, spans, least_rise))?;
+    let rising = candidates.find(|troughs| troughs_rise(troughs, spans, least_rise, highest))?;
     let (first, last) = (rising[0], rising[rising.len() - 1]);
     Some(Trend { per_second: slope(first, last), seconds: floor.last().seconds - first.seconds })
 }
 
-/// The floor's points rise by their making, in noise too. A leak lifts every cycle alike, and its mean as well.
-fn troughs_rise(troughs: &[Point], spans: &[Span], least_rise: f64) -> bool {
+/// The floor's points rise by their making, in noise too. A leak lifts every cycle alike, its mean and its peak as well.
+fn troughs_rise(troughs: &[Point], spans: &[Span], least_rise: f64, height: f64) -> bool {
+    const LEAST_SHARE_OF_SWING: f64 = 0.04;
+    /// A sample may miss the trough by this many seconds, and miss each by a little more than the last.
+    const MISSED_BY: f64 = 4.0;
     const ENOUGH_FOR_CHANCE: usize = 8;
     let (first, middle, last) = (troughs[0], troughs[troughs.len() / 2], troughs[troughs.len() - 1]);
     let cycles = troughs.windows(2).map(|pair| pair[1].seconds - pair[0].seconds);
@@ -79,8 +137,18 @@ fn troughs_rise(troughs: &[Point], spans: &[Span], least_rise: f64) -> bool {
     let is_recent = spans[spans.len() - 1].end - last.seconds <= 1.25 * longest;
     let (earlier, later) = (slope(first, middle), slope(middle, last));
     let mean_rise = mean(spans, middle.seconds, last.seconds) - mean(spans, first.seconds, middle.seconds);
+    let least_rise = least_rise.max(height * LEAST_SHARE_OF_SWING.max(MISSED_BY / shortest));
+    let peak = |from: Point, to: Point| {
+        let between = spans.iter().filter(|span| (from.seconds..to.seconds).contains(&span.start));
+        between.map(|span| span.high).fold(0.0, f64::max)
+    };
     let rise = last.level - first.level;
-    rise >= least_rise && is_regular && is_recent && (0.6 * earlier..=2.0 * earlier).contains(&later) && mean_rise > 0.0
+    rise >= least_rise
+        && peak(middle, last) - peak(first, middle) >= rise / 4.0
+        && is_regular
+        && is_recent
+        && (0.6 * earlier..=2.0 * earlier).contains(&later)
+        && mean_rise > 0.0
 }
 
 fn slope(from: Point, to: Point) -> f64 {

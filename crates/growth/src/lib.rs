@@ -1,14 +1,21 @@
 //! Decides what is growing, from sizes sampled on a wall clock. It reads no clock, file or process itself.
 //!
-//! A [`History`] keeps the samples in bounded memory, [`trend`] judges one series, and [`fold`] finds the sites that
-//! are one cause.
+//! A [`History`] keeps samples in bounded memory, and [`trend`] judges one series. A [`Tracker`] has these for every
+//! account of one process. Asked, it cuts the accounts into `strands` that grow or do not, folds those into `causes`,
+//! and describes each in an `answer`.
 #![forbid(unsafe_code)]
 
+mod accounts;
+mod answer;
 mod causes;
 mod floor;
 mod history;
 mod judge;
+mod residence;
+mod strands;
+mod tracker;
 
-pub use causes::{Cause, Site, fold};
+pub use accounts::{AccountId, Holding, Reach, UseTest};
 pub use history::{History, Span};
-pub use judge::{SHORTEST_WINDOW, Trend, trend};
+pub use judge::{Threshold, Trend, trend};
+pub use tracker::{Asking, Tracker};

@@ -3,13 +3,13 @@
 use std::f64::consts::TAU;
 
 use heapwarden_fuzz::{Rng, fuzz};
-use heapwarden_growth::{History, Trend, trend};
+use heapwarden_growth::{History, Threshold, Trend, trend};
 
 const KIB: f64 = 1024.0;
 const MIB: f64 = KIB * KIB;
 const HOUR: f64 = 3600.0;
 const DAY: f64 = 24.0 * HOUR;
-const LEAST_RISE: f64 = 32.0 * KIB;
+const LEAST_RISE: f64 = 16.0 * KIB;
 
 #[derive(Default)]
 struct Service {
@@ -23,7 +23,7 @@ impl Service {
             self.now += interval;
             self.history.record(self.now, [((), size(self.now) as u64)]);
         }
-        trend(&self.history.spans([()], self.now), LEAST_RISE)
+        trend(&self.history.spans(&()), Threshold::of(LEAST_RISE))
     }
 }
 
@@ -49,9 +49,10 @@ fn a_leak_shows_within_a_minute_whatever_else_its_site_holds() {
         let (rate, start_up) = (between(random, 2.0, 500.0) * KIB, between(random, 0.0, 25.0));
         let (step, period) = (rate * between(random, 0.02, 5.0), between(random, 2.0, 12.0));
         let leak = |t: f64| (rate * t / step).floor() * step;
-        let shapes: [(&str, &mut dyn FnMut(f64) -> f64); 4] = [
+        let shapes: [(&str, &mut dyn FnMut(f64) -> f64); 5] = [
             ("alone", &mut |t| leak(t)),
             ("after start-up", &mut |t| leak(t) + 20.0 * MIB * (t / start_up).min(1.0)),
+            ("after scratch space", &mut |t| leak(t) + if t < start_up { 900.0 * MIB } else { 0.0 }),
             ("under a batch", &mut |t| rate * t + 2.0 * rate * (t % period)),
             ("under requests in flight", &mut |t| leak(t) + 5.0 * rate * random.f64()),
         ];
@@ -120,7 +121,7 @@ fn a_daily_swing_alone_is_no_growth_once_it_has_come_down() {
 fn thirty_days_take_a_few_hundred_spans_and_keep_their_extremes() {
     let mut service = Service::default();
     service.run(30.0 * DAY, 2.0, |t| if t == DAY { 7.0 } else { 1000.0 });
-    let spans = service.history.spans([()], service.now);
+    let spans = service.history.spans(&());
     assert!(spans.len() < 400, "{} spans", spans.len());
     assert_eq!((spans[0].start, spans.iter().map(|span| span.low).fold(f64::MAX, f64::min)), (2.0, 7.0));
 }

@@ -72,6 +72,7 @@ gaps! {
     StaleOff = "stale-off",
     UninitOff = "uninit-off",
     NoPageAging = "no-page-aging",
+    HiddenBlocks = "hidden-blocks",
     OwnOperators = "own-operators",
     UnmodelledCalls = "unmodelled-calls",
     IgnoredRequests = "ignored-requests",

@@ -121,6 +121,7 @@ impl Meaning {
             Gap::StaleOff => limited("the search for stale memory was turned off"),
             Gap::UninitOff => limited("--uninit off: uninitialised values were not tracked"),
             Gap::NoPageAging => limited("not available here: page-aging, so stale memory was not looked for"),
+            Gap::HiddenBlocks => limited("pools or a collected heap hide objects from the leak scan"),
             Gap::OwnOperators => limited("it has its own operator new or delete, so mismatched frees were not checked"),
             Gap::UnmodelledCalls => limited("the buffers of system calls without a model were not checked"),
             Gap::IgnoredRequests => limited("Valgrind client requests of kinds that are not supported had no effect"),

@@ -142,6 +142,7 @@ impl Report {
                 causes.push(gap.cause.as_str());
             }
         }
+        parts.extend(self.hidden_blocks().map(|gap| gap.what.clone()));
         parts.extend((!causes.is_empty()).then(|| format!("gaps: {}", causes.join(", "))));
         parts.join("; ")
     }
@@ -152,21 +153,29 @@ impl Report {
             let program = process.program.as_ref().or(self.command.first())?;
             return Some(format!("heapwarden doctor {}", shell_word(program)));
         }
-        if self.snapshot {
-            return self.processes.first().map(|process| format!("heapwarden leaks {} --watch", process.pid));
+        if self.snapshot && !self.interim {
+            let is_running = |it: &&Process| it.cause.as_deref() == Some(Gap::StillRunning.name());
+            let process = self.processes.iter().find(is_running).or(self.processes.first())?;
+            return Some(format!("heapwarden leaks {} --watch", process.pid));
         }
         let mut command = self.command.iter().map(|word| shell_word(word)).collect::<Vec<_>>().join(" ");
         if command.len() > 80 {
             command = format!("{} ...", shell_word(self.command.first()?));
         }
+        let mode = self.mode.as_deref().filter(|_| !command.is_empty())?;
         let has_errors = self.findings.iter().any(|finding| !finding.kind.is_waste());
-        let arguments = match self.mode.as_deref().filter(|_| !command.is_empty())? {
-            // A process that is killed cannot be scanned, so its next run saves scans as it goes.
-            "run" if !has_errors && self.has_gap(Gap::Killed) => "run --every 1m",
+        let variable = self.hidden_blocks().find_map(|gap| gap.variable.as_deref());
+        let arguments = match mode {
             "check" if has_errors => "check --pause",
-            "check" => "run",
+            _ if has_errors => "check",
+            // A process that is killed cannot be scanned, so its next run saves scans as it goes.
+            "run" if self.interim || self.has_gap(Gap::Killed) => "run --every 1m",
+            "run" | "check" if variable.is_some() => mode,
+            // `check` sees no more than this run did of what grows, or of a collected heap.
+            _ if mode == "check" || !self.growth.is_empty() || self.has_gap(Gap::HiddenBlocks) => return None,
             _ => "check",
         };
-        Some(format!("heapwarden {arguments} -- {command}"))
+        let variable = variable.map(|variable| shell_word(variable) + " ").unwrap_or_default();
+        Some(format!("{variable}heapwarden {arguments} -- {command}"))
     }
 }

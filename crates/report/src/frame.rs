@@ -78,6 +78,10 @@ impl Frame {
     }
 
     fn is_third_party(&self) -> bool {
+        let in_library = |file: &String| file.starts_with("<frozen ") || file.contains("/lib/python3");
+        if self.script {
+            return self.file.iter().any(|file| in_library(file) || file.contains("-packages/"));
+        }
         let mut paths = self.file.iter().chain(&self.module);
         paths.any(|path| path.starts_with("/lib/") || THIRD_PARTY.iter().any(|folder| path.contains(folder)))
     }
@@ -94,8 +98,17 @@ impl Frame {
         (0..frames.len()).filter(|&index| Some(frames[index].distance_from_user()) == nearest).collect()
     }
 
-    fn distance_from_user(&self) -> (bool, bool, bool) {
-        (self.is_runtime(), self.line.is_none(), self.is_third_party())
+    fn distance_from_user(&self) -> (bool, bool, bool, bool) {
+        // An interpreter that was built here has lines too.
+        (self.is_runtime(), self.line.is_none(), self.is_third_party(), !self.script)
+    }
+
+    /// Whether both are on one line, or where there are no lines, at one address.
+    pub fn is_same_place(&self, other: Option<&Frame>) -> bool {
+        other.is_some_and(|other| match other.line {
+            Some(_) => (&self.file, self.line) == (&other.file, other.line),
+            None => (&self.module, self.offset) == (&other.module, other.offset),
+        })
     }
 
     /// Without the C library's frames outside `main`, which are the same in every stack.

@@ -27,6 +27,9 @@ pub struct GapRecord {
     /// The first of `count` processes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub pid: Option<u32>,
+    /// `NAME=VALUE`, where setting that closes the gap.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub variable: Option<String>,
     #[serde(flatten)]
     pub extra: Extra,
 }
@@ -41,7 +44,17 @@ impl From<Gap> for GapRecord {
 impl GapRecord {
     pub(crate) fn unexplained(effect: Effect, what: &str) -> Self {
         let (cause, fails_run, what) = (UNKNOWN_CAUSE.into(), effect == Effect::Lost, what.into());
-        Self { cause, effect, fails_run, what, count: None, program: None, pid: None, extra: Extra::new() }
+        Self {
+            cause,
+            effect,
+            fails_run,
+            what,
+            count: None,
+            program: None,
+            pid: None,
+            variable: None,
+            extra: Extra::new(),
+        }
     }
 
     pub fn counted(gap: Gap, count: u64) -> Self {

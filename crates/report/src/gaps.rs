@@ -76,9 +76,15 @@ impl Report {
         self.gap_list().iter().filter(|gap| gap.effect != Effect::Limited).map(GapRecord::sentence).collect()
     }
 
-    /// The notes, without those that repeat one of [`Self::gaps`].
+    /// The gaps that the last line spells out, since nothing else would tell the user what to do about them.
+    pub(crate) fn hidden_blocks(&self) -> impl Iterator<Item = &GapRecord> {
+        self.recorded_gaps.iter().filter(|gap| gap.cause == Gap::HiddenBlocks.name()).take(2)
+    }
+
+    /// The notes, without those that repeat one of [`Self::gaps`] or the last line.
     pub fn remarks(&self) -> Vec<String> {
-        let gaps = self.gaps();
+        let mut gaps = self.gaps();
+        gaps.extend(self.hidden_blocks().map(GapRecord::sentence));
         self.notes.iter().filter(|note| !gaps.contains(note)).cloned().collect()
     }
 }

@@ -134,11 +134,8 @@ impl Growth {
 
     /// Whether blocks with this stack are part of it.
     pub fn includes(&self, allocated: &[Frame]) -> bool {
-        let Some(culprit) = self.culprit() else { return false };
-        let is_culprit = |frame: &Frame| match culprit.line {
-            Some(_) => (&frame.file, frame.line) == (&culprit.file, culprit.line),
-            None => (&frame.module, frame.offset) == (&culprit.module, culprit.offset),
-        };
-        allocated.iter().any(is_culprit) || self.sites.iter().any(|site| site.allocated == allocated)
+        let culprit = self.culprit();
+        allocated.iter().any(|frame| frame.is_same_place(culprit))
+            || self.sites.iter().any(|site| site.allocated == allocated)
     }
 }

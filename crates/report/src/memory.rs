@@ -56,11 +56,10 @@ impl Parts {
 
     /// The parts are not all measured at one instant. What they lack is unknown, and an excess comes off the largest.
     pub fn fitted_to(mut self, resident: u64) -> Self {
-        self[Part::Unknown] = 0;
         while let Some(excess @ 1..) = self.total().checked_sub(resident) {
             self.0.iter_mut().max().into_iter().for_each(|largest| *largest = largest.saturating_sub(excess));
         }
-        self[Part::Unknown] = resident - self.total();
+        self[Part::Unknown] += resident - self.total();
         self
     }
 }

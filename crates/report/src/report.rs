@@ -32,6 +32,9 @@ pub struct Report {
     /// Taken while the program was still running.
     #[serde(default, skip_serializing_if = "is_default")]
     pub snapshot: bool,
+    /// Saved in case the monitor is killed. Whoever reads it may well be too late to ask the processes.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub interim: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub processes: Vec<Process>,
     /// The optional kernel features that were used.
@@ -90,6 +93,7 @@ impl Default for Report {
             ended: None,
             exit: None,
             snapshot: false,
+            interim: false,
             processes: Vec::new(),
             features: Vec::new(),
             recorded_gaps: Vec::new(),

@@ -107,6 +107,7 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         Gap::StaleOff => script("watch run --stale-after 0 true"),
         Gap::UninitOff => checked("watch check --uninit off true"),
         Gap::NoPageAging => noted(Note::Unavailable { features: Features::PAGE_AGING.0 }),
+        Gap::HiddenBlocks => script("cp /bin/true node; watch run ./node"),
         Gap::OwnOperators => built("programs/gaps.cpp", "-DOWN_OPERATORS -rdynamic", "nothing"),
         Gap::UnmodelledCalls => checked("watch check $P an_unknown_call 0"),
         Gap::IgnoredRequests => checked("watch check $P an_unknown_client_request 0"),

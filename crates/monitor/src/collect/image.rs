@@ -9,6 +9,7 @@ use heapwarden_report::{Finding, Frame, GapRecord, Holder, Process};
 
 use super::errors;
 use super::results::Results;
+use super::sampling::{self, Sampler, State};
 use super::scan::Scan;
 use super::stacks::{Modules, Names};
 
@@ -55,6 +56,9 @@ pub struct Image {
     pub answer: Option<Answer>,
     pub live_bytes: Option<u64>,
     pub aging: Option<AgingStatistics>,
+    pub sampler: Sampler,
+    peak_bytes: u64,
+    allocations: u64,
     /// The module whose allocator it uses in place of ours.
     pub own_allocator: Option<String>,
     /// Why it is ending without a scan.
@@ -85,6 +89,9 @@ impl Image {
             answer: None,
             live_bytes: None,
             aging: None,
+            sampler: Sampler::new(),
+            peak_bytes: 0,
+            allocations: 0,
             own_allocator: None,
             fate: None,
             exiting: false,
@@ -113,10 +120,29 @@ impl Image {
             program: Some(self.program().to_owned()).filter(|program| !program.is_empty()),
             watched: true,
             live_bytes: self.live_bytes,
+            peak_bytes: (self.peak_bytes > 0).then(|| self.peak_bytes.max(self.live_bytes.unwrap_or(0))),
+            allocations: Some(self.allocations).filter(|&allocations| allocations > 0),
             ..Process::default()
         };
         let Some(module) = &self.own_allocator else { return process };
         process.missed(GapRecord::from(Gap::OwnAllocator).saying(format!("it has its own allocator, in {module}")))
+    }
+
+    pub fn read_totals(&mut self, slot: &Slot) {
+        self.peak_bytes = slot.totals.peak_bytes.load(Relaxed);
+        self.allocations = slot.totals.allocations.load(Relaxed);
+    }
+
+    /// Passes on what a scan of this process, or of its copy, found of the accounts that grow.
+    pub fn note_reach(&mut self, scan: &mut Scan) {
+        for (index, serial, reach) in scan.reaches.drain(..) {
+            self.sampler.ledger.scanned(index, serial, reach);
+        }
+    }
+
+    pub fn growth(&self, state: State, for_file: bool, names: &mut Names) -> sampling::Answer {
+        let who = (self.shown_pid(), self.program());
+        self.sampler.answer(who, state, for_file, &mut |stack| names.stack(&self.modules, stack))
     }
 
     pub fn holders(&self, slot: &Slot, names: &mut Names) -> Vec<Holder> {

@@ -31,7 +31,10 @@ impl Inbox {
             Message::Started { .. } | Message::Exec { .. } | Message::ExecFailed => {
                 self.results.lose(Gap::MessagesDamaged, 1)
             }
-            Message::Module { id, bias, build_id, path } => image.modules.add(id, bias, build_id, path),
+            Message::Module { id, bias, build_id, path } => {
+                self.results.note_interpreter(&String::from_utf8_lossy(path), image.pid);
+                image.modules.add(id, bias, build_id, path)
+            }
             Message::Error { counter, error } => self.error(&error, counter, image),
             Message::Paused { thread, instruction, .. } => {
                 self.alerts.push(pause_instructions(pid, thread, instruction));
@@ -51,7 +54,10 @@ impl Inbox {
             Message::Aging { statistics } => image.aging = Some(statistics),
             Message::ScanEnded { outcome, live } => self.scan_ended(outcome, live.bytes, image),
             Message::ScriptFrame { id, line, function, file } => image.modules.add_script(id, line, function, file),
-            Message::Account { .. } | Message::Reach { .. } => {}
+            Message::Account { index, serial, resource, parent, stack } => {
+                image.sampler.ledger.declare(index, serial, resource, parent, stack)
+            }
+            Message::Reach { index, serial, lost, kept } => image.scan.reach(index, serial, lost, kept),
             Message::Exiting => image.exiting = true,
             Message::Statistic { name, value } => self.results.count(String::from_utf8_lossy(name).into_owned(), value),
         }
@@ -99,7 +105,10 @@ impl Inbox {
     }
 
     fn scan_ended(&mut self, outcome: ScanOutcome, live_bytes: u64, image: &mut Image) {
-        let (groups, failure) = (std::mem::take(&mut image.scan), gaps::scan_failure(outcome));
+        let (mut groups, failure) = (std::mem::take(&mut image.scan), gaps::scan_failure(outcome));
+        if failure.is_none() && image.original().is_none() {
+            image.note_reach(&mut groups);
+        }
         let scan = failure.map_or(Ok(groups), Err);
         if scan.is_ok() {
             image.live_bytes = Some(live_bytes);

@@ -6,8 +6,11 @@ mod findings;
 mod gaps;
 mod image;
 mod inbox;
+mod interpreters;
+mod ledger;
 mod reporting;
 mod results;
+mod sampling;
 mod scan;
 mod settle;
 mod stacks;
@@ -70,6 +73,8 @@ pub struct Collector<'a> {
     pub earliest: Option<(u32, Vec<String>)>,
     /// Rises whenever the report would change.
     pub revision: u64,
+    /// Whether reports are saved, and so should name the holders of even a short run's peak.
+    pub for_file: bool,
 }
 
 impl<'a> Collector<'a> {
@@ -90,6 +95,7 @@ impl<'a> Collector<'a> {
             first_exit: None,
             earliest: None,
             revision: 1,
+            for_file: false,
         }
     }
 
@@ -126,6 +132,24 @@ impl<'a> Collector<'a> {
         }
         self.settle(gone, hooks);
         messages > 0
+    }
+
+    /// Samples the processes that are due, and those in `wanted`.
+    pub fn sample(&mut self, wanted: &[u32]) {
+        let processes = self.running().count() as u32;
+        for (tenant, slot) in self.tenants.iter_mut().zip(self.segment.slots) {
+            let Tenant::Image(image) = tenant else { continue };
+            if let Some(pid) = image.pid.filter(|_| image.original().is_none() && !image.exiting) {
+                image.sampler.sample(pid, slot, processes, wanted.contains(&pid));
+            }
+        }
+    }
+
+    /// Sets the time after which memory is stale, for the next snapshot of these processes.
+    pub fn set_stale_after(&self, pids: &[u32], millis: u64) {
+        for (index, _) in self.images().filter(|(_, image)| image.pid.is_some_and(|pid| pids.contains(&pid))) {
+            self.segment.slots[index].totals.stale_after_millis.store(millis, Relaxed);
+        }
     }
 
     pub fn findings(&self) -> impl ExactSizeIterator<Item = &Finding> {
@@ -187,7 +211,10 @@ impl<'a> Collector<'a> {
             }
         }
         let repeated = match &mut self.tenants[index] {
-            Tenant::Image(image) => self.inbox.count_repeats(image, slot),
+            Tenant::Image(image) => {
+                image.read_totals(slot);
+                self.inbox.count_repeats(image, slot)
+            }
             _ => false,
         };
         self.revision += u64::from(count > 0 || lost || repeated);
@@ -207,6 +234,9 @@ impl<'a> Collector<'a> {
                 if role == Role::Exec {
                     self.starts.record(who, sequence);
                     self.starts.record(Identity { pid: heapwarden_protocol::some_child_of(parent), ..who }, sequence);
+                }
+                if !matches!(role, Role::Snapshot { .. }) {
+                    self.inbox.results.note_interpreter(image.program(), pid);
                 }
                 self.earliest.get_or_insert_with(|| (image.shown_pid(), image.command.clone()));
                 *tenant = Tenant::Image(Box::new(image));

@@ -7,13 +7,16 @@ use heapwarden_report::{Finding, Gap, GapRecord, Process, Report};
 
 use super::findings::{Findings, join_traces};
 use super::image::{Answer, Image};
+use super::sampling::{Answers, State};
 use super::{Collector, Tenant, results};
 
 const LARGEST_PROCESSES: usize = 3;
 
 impl Collector<'_> {
     /// Adds everything known so far to `report`.
-    pub fn fill(&self, report: &mut Report, stale_after_millis: u64) {
+    pub fn fill(&mut self, report: &mut Report, stale_after_millis: u64) {
+        // This may be the report that is saved twice a second, so it names no peak that nobody has asked about.
+        self.growth(self.inbox.results.growth.clone(), false, |_| true).describe(report);
         let results = &self.inbox.results;
         report.exit = self.first_exit.clone();
         report.findings.extend(results.findings.iter().cloned());
@@ -43,11 +46,13 @@ impl Collector<'_> {
             |finding: &&Finding| only.is_none_or(|pid| finding.pid == Some(pid) || finding.pids.contains(&pid));
         report.findings.extend(self.findings().filter(concerns).cloned());
         join_traces(&mut report.findings);
+        let is_asked = |image: &Image| image.pid.is_some_and(|pid| pids.contains(&pid));
+        self.growth(Answers::default(), true, is_asked).describe(report);
         let mut groups = Findings::default();
         let mut statistics = Vec::new();
         for (tenant, slot) in self.tenants.iter().zip(self.segment.slots) {
             let Tenant::Image(image) = tenant else { continue };
-            if image.original().is_some() || !image.pid.is_some_and(|pid| pids.contains(&pid)) {
+            if image.original().is_some() || !is_asked(image) {
                 continue;
             }
             let answer = image.answer.as_ref().filter(|answer| answer.at >= asked);
@@ -71,6 +76,22 @@ impl Collector<'_> {
             report.add_gap(Gap::TooManyFindings);
         }
         any_running
+    }
+
+    /// Adds the answers of the running processes that are `wanted`.
+    fn growth(&mut self, mut answers: Answers, in_detail: bool, wanted: impl Fn(&Image) -> bool) -> Answers {
+        for tenant in &self.tenants {
+            let Tenant::Image(image) = tenant else { continue };
+            if image.sampler.resident() > 0 && wanted(image) {
+                let state = if image.exiting { State::Ended } else { State::Running };
+                answers.add(image.growth(state, in_detail || image.exiting && self.for_file, &mut self.inbox.names));
+            }
+        }
+        answers
+    }
+
+    pub fn has_suspects(&self) -> bool {
+        self.running().any(|image| image.sampler.ledger.tracker.has_suspects())
     }
 
     /// The slots of the running processes that hold the most memory, with the bytes that each holds.

@@ -7,6 +7,8 @@ use heapwarden_report::units::counted;
 use heapwarden_report::{Aging, GapRecord, Holder, Process, Report};
 
 use super::findings::Findings;
+use super::interpreters::hidden_blocks;
+use super::sampling::Answers;
 
 /// Of each sort: the fully watched, and the others.
 const MAX_PROCESSES: usize = 1000;
@@ -23,6 +25,7 @@ pub struct Results {
     incomplete: Vec<Process>,
     unlisted: u64,
     holders: Vec<Holder>,
+    pub growth: Answers,
     /// All but those of the listed processes.
     gaps: Vec<GapRecord>,
     unmodelled_calls: u64,
@@ -59,6 +62,11 @@ impl Results {
 
     pub fn add_gap(&mut self, gap: GapRecord) {
         gap.add_to(&mut self.gaps);
+    }
+
+    /// `path` is a process's program, or one of its libraries.
+    pub fn note_interpreter(&mut self, path: &str, pid: Option<u32>) {
+        hidden_blocks(path, pid).into_iter().for_each(|gap| self.add_gap(gap));
     }
 
     pub fn lose(&mut self, gap: Gap, count: u64) {

@@ -1,5 +1,6 @@
 //! The unreachable and stale groups of one scan of one heap.
 
+use heapwarden_growth::Reach;
 use heapwarden_protocol::{self as wire, Amount, StaleGroup, Step};
 use heapwarden_report::units::{counted, duration};
 use heapwarden_report::{Block, Detection, Estimate, Finding, Kind, LeakShare, Pattern, RootKind, RootStep, Sample};
@@ -14,8 +15,16 @@ const INTERVAL_CONFIDENCE: f64 = 0.95;
 #[derive(Clone, Default)]
 pub struct Scan {
     pub groups: Findings,
-    /// The stale group that path steps now belong to.
-    on_path: Option<u64>,
+    /// Each with its account's index and serial number.
+    pub reaches: Vec<(u32, u32, Reach)>,
+    on_path: Option<Subject>,
+}
+
+/// What path steps now belong to.
+#[derive(Clone, Copy)]
+enum Subject {
+    Stale(u64),
+    LastReach,
 }
 
 impl Scan {
@@ -59,13 +68,22 @@ impl Scan {
         };
         finding.stacks.last_used = names.stack(modules, group.last_used);
         let key = self.add(finding, group.allocated, group.estimate, modules, names);
-        self.on_path = self.groups.get_mut(key).filter(|group| group.root_path.is_empty()).map(|_| key);
+        self.on_path = self.groups.get_mut(key).filter(|group| group.root_path.is_empty()).map(|_| Subject::Stale(key));
+    }
+
+    pub fn reach(&mut self, index: u32, serial: u32, lost: Amount, kept: Amount) {
+        self.on_path = (self.reaches.len() < wire::ACCOUNTS).then_some(Subject::LastReach);
+        let reach = Reach { lost_bytes: lost.bytes, kept_bytes: kept.bytes, root_path: Vec::new() };
+        self.reaches.extend(self.on_path.map(|_| (index, serial, reach)));
     }
 
     pub fn step(&mut self, step: Step, modules: &Modules, names: &mut Names) {
-        let group = self.on_path.and_then(|key| self.groups.get_mut(key));
-        if let Some(group) = group.filter(|group| group.root_path.len() < MAX_PATH_STEPS) {
-            group.root_path.push(root_step(step, modules, names));
+        let path = self.on_path.and_then(|subject| match subject {
+            Subject::Stale(key) => self.groups.get_mut(key).map(|group| &mut group.root_path),
+            Subject::LastReach => self.reaches.last_mut().map(|(_, _, reach)| &mut reach.root_path),
+        });
+        if let Some(path) = path.filter(|path| path.len() < MAX_PATH_STEPS) {
+            path.push(root_step(step, modules, names));
         }
     }
 

@@ -10,6 +10,7 @@ use heapwarden_report::{GapRecord, Process};
 use super::errors::signal_name;
 use super::execs::Exec;
 use super::image::{Answer, Ended, Identity, Image};
+use super::sampling::State;
 use super::{Census, Collector, Tenant};
 use crate::{Hook, procfs};
 
@@ -115,8 +116,9 @@ impl Collector<'_> {
 
     fn settle_copy(&mut self, mut copy: Image) {
         let unfinished = || Answer { at: Instant::now(), scan: Err(Gap::ScanCutShort), pause_micros: 0 };
-        let answer = copy.answer.take().unwrap_or_else(unfinished);
+        let mut answer = copy.answer.take().unwrap_or_else(unfinished);
         if let Some(original) = self.images_mut().find(|image| Some(image.who) == copy.original()) {
+            answer.scan.iter_mut().for_each(|scan| original.note_reach(scan));
             (original.asked, original.answer) = (false, Some(answer));
             original.live_bytes = copy.live_bytes.or(original.live_bytes);
             original.aging = copy.aging.or(original.aging);
@@ -125,11 +127,18 @@ impl Collector<'_> {
 
     fn settle_image(&mut self, image: Image, index: usize, hooks: &mut [Box<dyn Hook>]) {
         let replaced = self.is_execing(&image);
+        let state = if !replaced && self.may_have_had_sigkill(&image) { State::Killed } else { State::Ended };
         let (results, names) = (&mut self.inbox.results, &mut self.inbox.names);
         for hook in hooks {
             hook.ended(&mut Ended { image: &image, names, results });
         }
         image.aging.into_iter().for_each(|statistics| results.add_aging(statistics));
+        if image.sampler.resident() > 0 {
+            let answer = image.growth(state, self.for_file && !replaced, names);
+            if !replaced || answer.has_growth() {
+                results.growth.add(answer);
+            }
+        }
         let mut process = image.process();
         if replaced && process.watched {
             return;
@@ -148,10 +157,19 @@ impl Collector<'_> {
         self.record(process);
     }
 
+    /// Only the first process's status is known.
+    fn may_have_had_sigkill(&self, image: &Image) -> bool {
+        let exit = self.first_exit.as_ref().filter(|_| image.pid == self.first);
+        image.fate.is_none() && exit.map_or(!image.exiting, |exit| exit.signal == Some(libc::SIGKILL))
+    }
+
     fn why_unscanned(&self, image: &Image) -> GapRecord {
         let signal = self.first_exit.as_ref().filter(|_| image.pid == self.first).and_then(|exit| exit.signal);
         match (image.exit_scan.and_then(Result::err).or(image.fate), signal) {
             (Some(gap), _) => gap.into(),
+            _ if self.may_have_had_sigkill(image) && image.sampler.was_oom_killed() => {
+                GapRecord::from(Gap::Killed).saying("it was killed by the OOM killer")
+            }
             (None, Some(signal)) => {
                 let signal = signal_name(signal).map_or(format!("signal {signal}"), str::to_owned);
                 GapRecord::from(Gap::Killed).saying(format!("it was killed by {signal}"))

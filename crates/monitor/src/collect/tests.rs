@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use heapwarden_fuzz::{fuzz, word};
 use heapwarden_protocol::{
-    Access, Amount, Block, Detector, Error, ErrorKind, Family, Frame, Note, Pattern, Place, ScanOutcome, Slot,
-    StaleGroup, Step,
+    Access, Amount, Block, Detector, Error, ErrorKind, Family, Frame, Note, Pattern, Place, Resource, ScanOutcome,
+    Slot, StaleGroup, Step,
 };
 use heapwarden_report::Report;
 use heapwarden_report::text::Renderer;
@@ -166,6 +166,31 @@ fn a_process_does_not_stop_for_an_error_that_a_hook_hides() {
 }
 
 #[test]
+fn any_figures_in_a_ledger_are_survived() {
+    let (slot, pid) = (&Shared::create().unwrap().segment.slots[0], std::process::id());
+    let resources = [Resource::Heap, Resource::Mapping, Resource::Thread, Resource::ScriptPools];
+    fuzz(10, |random| {
+        let (mut ledger, totals) = (ledger::Ledger::default(), &slot.totals);
+        let mut probe = heapwarden_resident::Probe::open(pid).unwrap();
+        [&totals.accounts, &totals.blocks, &totals.mappings].iter().for_each(|count| count.store(8, Relaxed));
+        for second in 0..40 {
+            let (index, parent) = (random.u32(..9), Some(random.u32(..16)));
+            ledger.declare(index, 0, resources[random.usize(..4)], parent, &[random.u64(..3)]);
+            let (account, extent) = (&slot.ledger.accounts[index as usize], &slot.ledger.blocks[index as usize]);
+            let figures = [&account.bytes, &account.count, &account.idle_bytes, &extent.start, &extent.length];
+            for figure in figures.into_iter().chain([&totals.live_bytes]).chain(&totals.heap) {
+                figure.fetch_add(word(random), Relaxed);
+            }
+            ledger.sample(slot, &mut probe, second.into(), |divide| divide());
+        }
+        let name = &mut |_: &[u64]| Vec::new();
+        let asking = heapwarden_growth::Asking { pid, has_ended: random.bool(), in_detail: true, name };
+        let memory = ledger.tracker.answer(asking).1.unwrap();
+        assert_eq!(memory.parts.values().sum::<u64>(), memory.resident);
+    });
+}
+
+#[test]
 fn any_bytes_in_the_segment_are_survived() {
     let mismatch = ErrorKind::MismatchedFree { allocated_by: Family::Malloc, freed_by: Family::Malloc };
     let samples = [
@@ -188,6 +213,8 @@ fn any_bytes_in_the_segment_are_survived() {
         Message::Note { note: Note::GuardBudgetSpent { blocks: 1 } },
         Message::ScanProgress { done: 1, total: 2 },
         Message::Statistic { name: b"n", value: 1 },
+        Message::Account { index: 1, serial: 1, resource: Resource::Heap, parent: Some(1), stack: STACK },
+        Message::Reach { index: 1, serial: 1, lost: SOME, kept: SOME },
     ];
     let (mut findings, mut losses) = (0, 0);
     let whole = Shared::create().unwrap().segment;

@@ -55,7 +55,11 @@ impl Watcher {
             } else if only.is_some() && self.collector.running().all(|image| image.pid != only) {
                 client.refuse("it is not watched, although its parent is");
             } else {
-                scheduler.pending.push(PendingSnapshot::new(Asker::Client(client), only, &self.collector));
+                let stale_after = client.stale_after_millis;
+                let snapshot = PendingSnapshot::new(Asker::Client(client), only, &self.collector);
+                self.collector.sample(&snapshot.pids);
+                stale_after.into_iter().for_each(|millis| self.collector.set_stale_after(&snapshot.pids, millis));
+                scheduler.pending.push(snapshot);
             }
         }
         for timer in &mut scheduler.timers {
@@ -79,12 +83,16 @@ impl Watcher {
             self.scheduler.pending.extract_if(.., |snapshot| snapshot.advance(&mut self.collector)).collect();
         for snapshot in complete {
             let mut report = self.blank(true);
+            let asked_stale_after = match &snapshot.asker {
+                Asker::Client(client) => client.stale_after_millis,
+                Asker::Hook(_) | Asker::Archive => None,
+            };
             let any_running = self.collector.fill_snapshot(
                 &mut report,
                 &snapshot.pids,
                 snapshot.only,
                 snapshot.asked,
-                self.stale_after_millis,
+                asked_stale_after.unwrap_or(self.stale_after_millis),
             );
             let report = self.finish(report);
             match snapshot.asker {

@@ -42,6 +42,7 @@ pub struct Watcher {
     next_tick: Instant,
     next_census: Instant,
     next_save: Instant,
+    next_growth_save: Instant,
     saved_revision: u64,
     saved_held: u64,
     save_failed: bool,
@@ -73,6 +74,7 @@ impl Watcher {
             next_tick: now + TICK,
             next_census: now + CENSUS_INTERVAL,
             next_save: now + TICK,
+            next_growth_save: now,
             saved_revision: 0,
             saved_held: 0,
             save_failed: false,
@@ -88,6 +90,8 @@ impl Watcher {
         let census = if is_due(&mut self.next_census, CENSUS_INTERVAL) { Census::Take } else { Census::Skip };
         let heard = self.read(census);
         if is_due(&mut self.next_tick, TICK) {
+            self.collector.for_file = self.file.is_some();
+            self.collector.sample(&[]);
             self.start_snapshots();
             self.printer.print_waste(&self.collector, &mut self.hooks);
         }
@@ -193,11 +197,13 @@ impl Watcher {
         let held = self.collector.largest().iter().fold(0, |sum: u64, &(_, bytes)| sum.saturating_add(bytes));
         let held = Some(held).filter(|&held| held >= NOTABLE_BYTES);
         let resized = held.is_some_and(|held| held.abs_diff(self.saved_held) > self.saved_held / 8);
-        if self.saved_revision == self.collector.revision && !resized {
+        // Growth is no message, and a report that has some must also lose it again.
+        let grows = self.collector.has_suspects() && is_due(&mut self.next_growth_save, LONGEST_SAVE_INTERVAL);
+        if self.saved_revision == self.collector.revision && !resized && !grows {
             return;
         }
         (self.saved_revision, self.saved_held) = (self.collector.revision, held.unwrap_or(0));
-        let mut report = self.blank(true);
+        let mut report = Report { interim: true, ..self.blank(true) };
         self.collector.fill(&mut report, self.stale_after_millis);
         if held.is_some() {
             self.collector.fill_holders(&mut report);
