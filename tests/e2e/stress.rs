@@ -16,6 +16,9 @@ fn no_byte_is_wrong_and_no_call_fails() {
     let pid = running.await_ready();
     let is_answered = |_: &u64| {
         let answer = ask(pid);
+        if !answer.status.success() {
+            eprintln!("{}{}", answer.stdout, answer.stderr);
+        }
         assert!(!answer.stdout.contains("error["), "{}", answer.stdout);
         answer.status.success()
     };

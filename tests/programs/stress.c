@@ -119,14 +119,25 @@ static long fork_by_hand(void) {
     return child;
 }
 
+// The child ends only after posix_spawn has unblocked SIGCHLD, which would otherwise interrupt another thread.
+static pid_t spawn(void) {
+    char *command[] = {"sh", "-c", "read line; exit 7", NULL};
+    int input[2], child;
+    posix_spawn_file_actions_t actions;
+    posix_spawn_file_actions_init(&actions);
+    REQUIRE(pipe2(input, O_CLOEXEC) == 0 && posix_spawn_file_actions_adddup2(&actions, input[0], 0) == 0);
+    REQUIRE(posix_spawn(&child, "/bin/sh", &actions, NULL, command, environ) == 0);
+    posix_spawn_file_actions_destroy(&actions), close(input[0]), close(input[1]);
+    return child;
+}
+
 static pid_t start_child(unsigned way) {
     static char stack[1 << 16];
-    char *command[] = {"sh", "-c", "exit 7", NULL};
     pid_t (*fork_without_handlers)(void) = dlsym(RTLD_DEFAULT, "_Fork"), child;
     switch (way % 8) {
     case 0: return clone(scribble, stack + sizeof stack, CLONE_VFORK | SIGCHLD, NULL);
     case 1: return clone(scribble, stack + sizeof stack, SIGCHLD, NULL);
-    case 2: return posix_spawn(&child, "/bin/sh", NULL, NULL, command, environ) ? -1 : child;
+    case 2: return spawn();
     case 3:
         if ((child = vfork()) == 0) _exit(7);
         return child;

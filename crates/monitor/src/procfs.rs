@@ -32,6 +32,15 @@ pub fn signal_bit(signal: i32) -> u64 {
     1 << (signal - 1)
 }
 
+/// The oldest thread that has not ended and does not block the signal; or else the oldest that has not ended.
+pub fn thread_to_signal(pid: u32, signal: i32) -> Option<u32> {
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten();
+    let threads = threads.filter_map(|thread| thread.file_name().to_str()?.parse().ok());
+    let mut alive = threads.filter(|&id| status(id, "State").is_some_and(|state| !state.starts_with(['Z', 'X'])));
+    let oldest = alive.next()?;
+    [oldest].into_iter().chain(alive).find(|&id| signal_set(id, "SigBlk") & signal_bit(signal) == 0).or(Some(oldest))
+}
+
 pub fn parent(pid: u32) -> Option<u32> {
     status(pid, "PPid")?.parse().ok()
 }

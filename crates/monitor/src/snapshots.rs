@@ -47,7 +47,9 @@ impl PendingSnapshot {
     pub fn advance(&mut self, collector: &mut Collector) -> bool {
         let answered = |image: &Image| image.answer.as_ref().is_some_and(|answer| answer.at >= self.asked);
         let reaping = have_copies_reaped(collector);
-        let pending = |image: &&Image| !answered(image) && !image.exiting && image.own_allocator.is_none();
+        let pending = |image: &&Image| {
+            !answered(image) && !image.exiting && image.own_allocator.is_none() && image.fate.is_none()
+        };
         let pending: Vec<u32> = collector.running().filter(pending).filter_map(|image| image.pid).collect();
         self.unanswered.retain(|pid| pending.contains(pid));
         let turn = &self.unanswered[..self.unanswered.len().min(MAX_SCANS_AT_ONCE)];
@@ -96,13 +98,17 @@ fn have_copies_reaped(collector: &Collector) -> bool {
 }
 
 /// Without a handler the signal would kill the process, as it would one that has just exec'd.
+///
+/// It goes to one thread. Sent to the process, it can wake one thread and be taken by another, and then nothing resumes
+/// the first one's system call.
 fn signal(pid: u32, value: usize) -> bool {
+    let Some(thread) = procfs::thread_to_signal(pid, SNAPSHOT_SIGNAL) else { return false };
     // Yama may forbid this. The runtime needs it only for a hand-written call.
-    let blocked_in = fs::read_to_string(format!("/proc/{pid}/syscall")).unwrap_or_default();
+    let blocked_in = fs::read_to_string(format!("/proc/{pid}/task/{thread}/syscall")).unwrap_or_default();
     let request = wire::Interruption::new(SNAPSHOT_SIGNAL, value, &blocked_in);
     procfs::signal_set(pid, "SigCgt") & procfs::signal_bit(SNAPSHOT_SIGNAL) != 0
         // SAFETY: a request has the size and layout of a siginfo_t, which the kernel only reads.
-        && unsafe { libc::syscall(libc::SYS_rt_sigqueueinfo, pid, SNAPSHOT_SIGNAL, &raw const request) } == 0
+        && unsafe { libc::syscall(libc::SYS_rt_tgsigqueueinfo, pid, thread, SNAPSHOT_SIGNAL, &raw const request) } == 0
 }
 
 /// The files that `--every` writes.

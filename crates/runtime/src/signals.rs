@@ -8,7 +8,7 @@ use heapwarden_threads::HANDLED;
 
 use crate::parts::{ACTIONS, LINK};
 use crate::scanning::Depth;
-use crate::{exit, fault};
+use crate::{exit, fault, snapshot};
 
 handler!(fn on_signal => decide);
 
@@ -21,6 +21,7 @@ pub fn start() {
 pub fn adopt(number: i32) {
     if LINK.is_own_process() {
         ACTIONS.adopt(number);
+        snapshot::follow(number);
     }
 }
 

@@ -22,6 +22,11 @@ pub fn listen() {
     unsafe { SIGNAL.install(on_signal) };
 }
 
+/// To be called after the program has changed an action.
+pub fn follow(number: i32) {
+    SIGNAL.follow(number);
+}
+
 extern "C" fn answer(_: i32, sent: &Interruption, context: &mut libc::ucontext_t) -> usize {
     if sent.asks_for(REAP_VALUE) {
         copy::reap(libc::WNOHANG);

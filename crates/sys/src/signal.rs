@@ -59,6 +59,17 @@ pub fn action(number: i32) -> Result<Action> {
     unsafe { exchange_action(number, None) }
 }
 
+pub fn is_ignored(number: i32) -> bool {
+    let by_default = [libc::SIGCHLD, libc::SIGCONT, libc::SIGURG, libc::SIGWINCH].contains(&number);
+    action(number).is_ok_and(|action| action.handler == libc::SIG_IGN || by_default && action.handler == libc::SIG_DFL)
+}
+
+/// The standard signals that the kernel drops, unless the thread that they are addressed to blocks them. Then it wakes
+/// another thread, whose system call fails or comes up short though no handler runs. So we never block these.
+pub fn ignored() -> u64 {
+    (1..32).filter(|&number| is_ignored(number)).map(bit).sum()
+}
+
 pub fn restore_default(number: i32) {
     // SAFETY: no handler is installed.
     let _ = unsafe { exchange_action(number, Some(&Action::DEFAULT)) };
@@ -84,11 +95,16 @@ pub struct Blocked(u64);
 
 impl Blocked {
     pub fn all() -> Self {
-        Self::all_but(0)
+        Self(change_mask(libc::SIG_SETMASK, u64::MAX))
     }
 
+    /// Leaves the [`ignored`] ones as they are, and unblocks `open`.
     pub fn all_but(open: u64) -> Self {
-        Self(change_mask(libc::SIG_SETMASK, !open))
+        let before = change_mask(libc::SIG_BLOCK, !(open | ignored()));
+        if before & open != 0 {
+            change_mask(libc::SIG_UNBLOCK, open);
+        }
+        Self(before)
     }
 }
 

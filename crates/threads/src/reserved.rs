@@ -25,11 +25,20 @@ impl Reserved {
         let current = signal::action(self.number).ok()?;
         if current.handler != handler as usize {
             self.glibcs.set(if current.is_function() { current.handler } else { HANDLED });
-            let ours = Action::new(handler, libc::SA_ONSTACK | libc::SA_RESTART, u64::MAX);
-            // SAFETY: passed on to the caller.
-            unsafe { signal::exchange_action(self.number, Some(&ours)) }.ok()?;
         }
-        Some(())
+        let ours = Action::new(handler, libc::SA_ONSTACK | libc::SA_RESTART, !signal::ignored());
+        // SAFETY: passed on to the caller.
+        unsafe { signal::exchange_action(self.number, Some(&ours)) }.ok().map(drop)
+    }
+
+    /// After the program has changed the action of another signal: the handler blocks it unless it is ignored.
+    pub fn follow(&self, other: i32) {
+        let Some(action) = (1..32).contains(&other).then(|| signal::action(self.number).ok()).flatten() else { return };
+        if action.is_function() && (action.mask & signal::bit(other) != 0) == signal::is_ignored(other) {
+            let changed = Action { mask: action.mask ^ signal::bit(other), ..action };
+            // SAFETY: the handler stays as it is.
+            let _ = unsafe { signal::exchange_action(self.number, Some(&changed)) };
+        }
     }
 
     /// Returns glibc's handler, with the mask that it expects.

@@ -72,7 +72,7 @@ impl Resumer {
         let (result, after, arguments) = (call.result(), call.continuation(), call.arguments());
         let pending = signal::pending() & !mask;
         // A signal for the program is about to be handled, and the call owes it the interruption. One that it ignores
-        // can be pending too, since our handler blocks them all.
+        // can be pending too, if our handler blocks it.
         let is_handled = |number| signal::action(number).is_ok_and(|action| action.is_function());
         if (1..=64).any(|number| pending & !OUR_SIGNALS & signal::bit(number) != 0 && is_handled(number)) {
             return;
