@@ -3,7 +3,7 @@
 use heapwarden_report::Kind;
 
 use crate::cases::score;
-use crate::harness::{Program, Session};
+use crate::harness::{Program, Session, have_root};
 use crate::leaks::ask;
 
 const SOURCE: &str = "programs/promises.cpp";
@@ -34,7 +34,7 @@ fn under_check() {
 
 #[test]
 fn snapshots_leave_no_child_and_mistake_no_call() {
-    for case in ["serving_as_a_subreaper", "serving_through_one_instruction"] {
+    for case in ["serving_as_a_subreaper", "serving_through_one_instruction", "serving_while_ignored_signals_arrive"] {
         let running = Session::new("run").case(&program(), case).spawn();
         let pid = running.await_ready();
         (0..4).for_each(|_| ask(pid).assert_clean());
@@ -66,4 +66,11 @@ fn watched_pages_keep_their_place_in_the_reclaim_order() {
     let outcome = Session::new("run --stale-after 100ms").case(&program(), case).output();
     outcome.assert_code(0);
     assert!(outcome.report().findings.iter().any(|finding| finding.kind == Kind::Stale));
+}
+
+#[test]
+fn locking_all_memory_does_not_fill_what_is_shared_with_the_monitor() {
+    if have_root() {
+        Session::new("run").case(&program(), "set_up_all_memory_locked").output().assert_clean();
+    }
 }

@@ -32,6 +32,12 @@ static void from_many_stacks(int depth, void (*leaf)()) {
     from_many_stacks(depth - 1, leaf);
 }
 
+static long fork_by_hand() {
+    long child;
+    asm volatile("syscall" : "=a"(child) : "a"(SYS_fork) : "rcx", "r11", "memory");
+    return child;
+}
+
 static void free_twice() {
     void *block = malloc(8);
     free(hide(block));
@@ -137,4 +143,18 @@ CASE(an_unknown_client_request) {
                  : "+d"(result)
                  : "a"(request)
                  : "cc", "memory");
+}
+
+// Parent and child each make `n` bad frees.
+CASE(a_raw_fork) {
+    long child = fork_by_hand();
+    for (size_t i = 0; i < n; i++) free_twice();
+    if (child == 0) exit(0);
+    REQUIRE(wait(nullptr) == child);
+}
+
+CASE(a_raw_exec_after_vfork) {
+    const char *arguments[] = {"/bin/true", nullptr};
+    if (vfork() == 0) syscall(SYS_execve, arguments[0], arguments, arguments + 1), _exit(1);
+    REQUIRE(wait(nullptr) > 0);
 }

@@ -108,6 +108,73 @@ static void leave_pointers_with_the_kernel() {
 
 CASE(the_kernel_holds_the_only_pointers) { leave_pointers_with_the_kernel(); }
 
+// glibc unmaps a block this large when it is freed, and all that was set on its pages goes with it.
+constexpr size_t MAPPED = 1 << 20;
+
+static long kibibytes(const char *format) {
+    char line[256];
+    long found = -1;
+    FILE *status = fopen("/proc/self/status", "r");
+    while (fgets(line, sizeof line, status)) sscanf(line, format, &found);
+    return fclose(status), found;
+}
+
+static void use_pages_again() {
+    for (int i = 0; i < 64; i++) blocks[i] = (char *)memset(hide(malloc(MAPPED / 4)), 'p', MAPPED / 4);
+}
+
+CASE(a_stack_is_freed_with_its_guard_pages) {
+    char *stack = (char *)valloc(MAPPED);
+    REQUIRE(mprotect(stack, 4096, PROT_NONE) == 0 && mprotect(stack + MAPPED / 2, 4096, PROT_READ) == 0);
+    free(stack);
+    use_pages_again();
+}
+
+CASE(a_secret_is_freed_while_locked_and_kept_from_a_child) {
+    char *secret = (char *)valloc(MAPPED);
+    REQUIRE(madvise(secret, MAPPED / 2, MADV_WIPEONFORK) == 0 && mlock(secret + 8192, 8192) == 0);
+    REQUIRE(madvise(secret + MAPPED / 2, MAPPED / 2, MADV_DONTFORK) == 0);
+    free(secret);
+    use_pages_again();
+    REQUIRE(kibibytes("VmLck: %ld") == 0);
+    int status;
+    if (fork() == 0) {
+        for (int i = 0; i < 64; i++) REQUIRE(blocks[i][0] == 'p');
+        _exit(0);
+    }
+    REQUIRE(wait(&status) > 0 && status == 0);
+}
+
+CASE(set_up_all_memory_locked) {
+    auto untouched = [] { return mmap(nullptr, MAPPED, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0); };
+    unsigned char present[2];
+    void *before = untouched();
+    REQUIRE(mlockall(MCL_CURRENT | MCL_FUTURE) == 0);
+    REQUIRE(mincore(before, 1, present) == 0 && mincore(untouched(), 1, present + 1) == 0 && present[0] && present[1]);
+    REQUIRE(kibibytes("RssShmem: %ld") < 4096);
+}
+
+CASE(a_buffer_is_discarded_up_to_its_last_byte) {
+    char *buffer = (char *)memset(valloc(MAPPED + n), 1, MAPPED + n);
+    REQUIRE(madvise(buffer, MAPPED + n, MADV_DONTNEED) == 0);
+    free(buffer);
+}
+
+// Too small for the frame of a signal on a recent processor, but the program never takes one there.
+OPAQUE static void install_tiny_signal_stack() {
+    stack_t stack = {.ss_sp = malloc(2048), .ss_flags = 0, .ss_size = 2048}, seen;
+    if (sigaltstack(&stack, nullptr) != 0) return free(stack.ss_sp);
+    REQUIRE(sigaltstack(nullptr, &seen) == 0 && seen.ss_sp == stack.ss_sp && seen.ss_size == 2048 && !seen.ss_flags);
+    explicit_bzero(&stack, sizeof stack), explicit_bzero(&seen, sizeof seen);
+}
+
+CASE(a_thread_holds_a_tiny_signal_stack) {
+    static volatile bool installed;
+    install_tiny_signal_stack();
+    std::thread([] { install_tiny_signal_stack(), installed = true, pause(); }).detach();
+    while (!installed) usleep(100);
+}
+
 // use-after-free: run guard
 CASE(a_jump_into_a_freed_block) {
     kept = (char *)malloc(n);  // allocated
@@ -125,6 +192,26 @@ CASE(serving_as_a_subreaper) {
     become_ready();
     REQUIRE(getchar() == EOF);
     REQUIRE(waitpid(-1, nullptr, WNOHANG | __WALL) == -1 && errno == ECHILD && !children_ended);
+}
+
+// The kernel drops an ignored signal only if the first thread does not block it. Otherwise it wakes another.
+CASE(serving_while_ignored_signals_arrive) {
+    static int ends[2];
+    signal(SIGHUP, SIG_IGN);
+    REQUIRE(pipe2(ends, O_NONBLOCK) == 0);
+    pid_t parent = getpid();
+    if (fork() == 0) {
+        close(ends[1]);
+        for (char byte; read(ends[0], &byte, 1) != 0; usleep(20)) kill(parent, SIGWINCH), kill(parent, SIGHUP);
+        _exit(0);
+    }
+    std::thread([] {
+        epoll_event event;
+        REQUIRE(epoll_wait(epoll_create1(0), &event, 1, -1) > 0);
+    }).detach();
+    usleep(50000);
+    become_ready();
+    REQUIRE(getchar() == EOF && close(ends[1]) == 0 && wait(nullptr) > 0);
 }
 
 // Every call goes through one instruction, as cancellable ones do from glibc 2.41 on.

@@ -127,6 +127,7 @@ impl Errors {
     /// Counts an error. The first time, has it described, and then halts or pauses if the user asked for that.
     pub fn fold(&self, occurrence: Occurrence, describe: impl FnOnce(&mut dyn FnMut(Error))) {
         let Occurrence { kind, detector, fatal, at, allocated, stopped } = occurrence;
+        self.notice_raw_fork();
         let Some(slot) = self.link.slot() else { return };
         let number = |kind| match kind {
             ErrorKind::Overflow => 1,
@@ -168,6 +169,14 @@ impl Errors {
             OnError::Halt if !fatal && self.link.ask_stop() => self.halt(),
             OnError::Pause if fatal || self.link.ask_stop() => self.pause(stopped),
             _ => {}
+        }
+    }
+
+    /// The child of a raw system call learns what it is only when it has something to say.
+    pub fn notice_raw_fork(&self) {
+        if self.link.notice_raw_fork() {
+            // A thread that did not come along may have held the lock.
+            self.seen.try_lock().into_iter().for_each(|mut seen| seen.forget());
         }
     }
 

@@ -38,6 +38,13 @@ impl Block<'_> {
         }
     }
 
+    /// # Safety
+    /// The block is live, and its canary can be written.
+    pub unsafe fn renew_canary(&self) {
+        // SAFETY: passed on to the caller.
+        unsafe { fill(self.canary(), CANARY) }
+    }
+
     pub(crate) fn canary(&self) -> Range<usize> {
         self.start + self.size..self.start + self.room.min(self.size + CANARY_BYTES)
     }

@@ -10,7 +10,8 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 use heapwarden_host::startup;
 use heapwarden_protocol::{Features, Frame, Gap, MAX_MESSAGE_WORDS, Message, Note, Role, Segment, Slot, Stack};
 use heapwarden_stacks::Modules;
-use heapwarden_sys::cell::{U32, U64, Usize};
+use heapwarden_sys::cell::{Flag, U32, U64, Usize};
+use heapwarden_sys::fork_mark::ForkMark;
 use heapwarden_sys::lock::{self, Lock, Scope};
 use heapwarden_sys::text::Text;
 use heapwarden_sys::{process, time};
@@ -26,6 +27,10 @@ pub struct Link {
     modules: &'static Modules,
     session: Session,
     slot: Usize,
+    /// Gone in any copy of the process until [`Self::reopen`], so that a copy never writes to its parent's slot.
+    owner: ForkMark,
+    /// The process is a copy that was made without our preparations.
+    is_raw_copy: Flag,
     pid: U32,
     sequence: U64,
     noted_features: AtomicU32,
@@ -49,6 +54,8 @@ impl Link {
             modules,
             session: Session::new(),
             slot: Usize::new(0),
+            owner: ForkMark::new(),
+            is_raw_copy: Flag::new(false),
             pid: U32::new(0),
             sequence: U64::new(0),
             noted_features: AtomicU32::new(0),
@@ -76,6 +83,7 @@ impl Link {
 
     fn open(&self, slot: Option<&'static Slot>) {
         self.pid.set(process::id());
+        self.owner.set();
         self.slot.set(slot.map_or(0, |slot| core::ptr::from_ref(slot) as usize));
         let mut writer = self.writer.lock();
         startup::arguments().for_each(|argument| writer.command.push(argument.to_bytes_with_nul()));
@@ -93,6 +101,10 @@ impl Link {
     }
 
     pub fn slot(&self) -> Option<&'static Slot> {
+        self.own_or_inherited_slot().filter(|_| !self.owner.is_wiped())
+    }
+
+    fn own_or_inherited_slot(&self) -> Option<&'static Slot> {
         // SAFETY: the word is zero or a slot of the segment.
         unsafe { (self.slot.get() as *const Slot).as_ref() }
     }
@@ -110,14 +122,32 @@ impl Link {
         self.sequence.get()
     }
 
-    /// False in a `vfork` child, which runs in its parent's memory.
+    /// False in a `vfork` child, which runs in its parent's memory, and in the child of a raw system call, whose
+    /// blocks cannot be told from its parent's.
     pub fn is_own_process(&self) -> bool {
-        [self.pid.get(), 0].contains(&process::id())
+        !self.is_raw_copy.get() && !self.owner.is_wiped() && [self.pid.get(), 0].contains(&process::id())
+    }
+
+    /// In the child of a raw system call, claims a slot and says that there will be no scan. True if it did.
+    pub fn notice_raw_fork(&self) -> bool {
+        if !self.owner.is_wiped() || self.own_or_inherited_slot().is_none() || lock::any_held() {
+            return false;
+        }
+        // A thread that did not come along may have held it.
+        if self.writer.try_lock().is_none() {
+            self.abandon();
+            return false;
+        }
+        self.reopen(Role::Fork);
+        self.is_raw_copy.set(true);
+        self.note_gap(Gap::RawFork)
     }
 
     /// Gives a copy of the process a slot of its own.
     pub fn reopen(&self, role: Role) {
-        let inherited = self.slot();
+        let inherited = self.own_or_inherited_slot();
+        self.owner.set();
+        self.is_raw_copy.set(false);
         self.pid.set(process::id());
         let slot = inherited.and(self.segment()).and_then(|segment| session::claim(&segment, self.pid.get()));
         self.slot.set(slot.map_or(0, |slot| core::ptr::from_ref(slot) as usize));
@@ -131,7 +161,7 @@ impl Link {
     /// For a copy of the process that cannot take our locks, and must keep out of its parent's slot. It goes unwatched,
     /// which the report states as a loss.
     pub fn abandon(&self) {
-        if let Some(parents) = self.slot() {
+        if let Some(parents) = self.own_or_inherited_slot() {
             parents.abandoned.fetch_add(1, Relaxed);
         }
         self.slot.set(0);

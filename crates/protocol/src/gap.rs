@@ -39,6 +39,7 @@ gaps! {
     Crashed = "crashed",
     Halted = "halted",
     Killed = "killed",
+    RawFork = "raw-fork",
     StillRunning = "still-running",
     NoAnswer = "no-answer",
     ScanWithoutProc = "scan-without-proc",

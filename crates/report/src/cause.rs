@@ -74,6 +74,7 @@ impl Meaning {
             Gap::Crashed => not_scanned("it crashed"),
             Gap::Halted => not_scanned("--halt ended it"),
             Gap::Killed => not_scanned("it was killed, or it ended or exec'd by a raw system call"),
+            Gap::RawFork => not_scanned("it was forked by a raw system call"),
             Gap::StillRunning => not_scanned("it was still running"),
             Gap::NoAnswer => not_scanned("it did not answer: it is stopped, ending, or not ours to signal"),
             Gap::ScanWithoutProc => scan_failed("it could not open /proc/self (a chroot, or no free descriptor)"),

@@ -10,7 +10,7 @@ use heapwarden_protocol::Message;
 use heapwarden_stacks::Memory;
 use heapwarden_sys::{lock, tls};
 
-use crate::parts::{AGING, GUARDING, HOST, LINK, MODULES, SIGNAL_STACKS, WALKER, WORLD};
+use crate::parts::{AGING, ERRORS, GUARDING, HOST, LINK, MODULES, SIGNAL_STACKS, WALKER, WORLD};
 use crate::scanning::{self, Depth};
 use crate::{copy, hooks};
 
@@ -85,6 +85,7 @@ pub fn after_fork_in_child() {
 
 /// Scans, once, and closes the link. With `dying`, other threads stay stopped.
 pub fn finish(caller: Caller, depth: Depth, dying: bool) {
+    ERRORS.notice_raw_fork();
     if !LINK.is_open() || !LINK.is_own_process() || lock::any_held() {
         return;
     }

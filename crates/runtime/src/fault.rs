@@ -65,6 +65,7 @@ pub fn survive_guard_hit(info: &libc::siginfo_t, context: &libc::ucontext_t) -> 
 
 /// Reports a fatal signal that the process brought on itself, and arranges for it to have its default effect.
 pub fn crash(number: i32, info: &libc::siginfo_t, context: &libc::ucontext_t) {
+    ERRORS.notice_raw_fork();
     let is_fault = info.si_code > 0;
     // SAFETY: the union is plain data, and holds the sender for a signal that was sent.
     let own_doing = is_fault || unsafe { info.si_pid() } as u32 == LINK.pid();

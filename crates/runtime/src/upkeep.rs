@@ -1,6 +1,6 @@
 //! Periodic work. There is no thread for it, so the allocator's slow paths drive it.
 
-use crate::parts::{AGING, COMPACTION, GUARDING};
+use crate::parts::{AGING, COMPACTION, ERRORS, GUARDING};
 
 /// No lock may be held.
 #[inline]
@@ -12,6 +12,7 @@ pub fn poll() {
 
 #[cold]
 fn do_due_work() {
+    ERRORS.notice_raw_fork();
     let Some(polled) = AGING.poll() else { return };
     if polled.ran_a_round {
         sample_last_uses();

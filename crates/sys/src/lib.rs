@@ -8,6 +8,7 @@ pub mod area;
 pub mod cell;
 pub mod cgroup;
 pub mod file;
+pub mod fork_mark;
 pub mod interleaving;
 pub mod lock;
 pub mod maps;

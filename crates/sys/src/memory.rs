@@ -61,6 +61,16 @@ pub unsafe fn advise(range: Range<usize>, advice: i32) -> Result<()> {
     unsafe { syscall!(SYS_madvise, range.start, range.len(), advice) }.map(drop)
 }
 
+pub fn lock(range: Range<usize>) -> Result<()> {
+    // SAFETY: changes only whether the pages are resident.
+    unsafe { syscall!(SYS_mlock, range.start, range.len()) }.map(drop)
+}
+
+pub fn unlock(range: Range<usize>) -> Result<()> {
+    // SAFETY: changes only whether the pages may be swapped out.
+    unsafe { syscall!(SYS_munlock, range.start, range.len()) }.map(drop)
+}
+
 /// Advice that changes how pages are managed and never what they hold.
 #[derive(Clone, Copy)]
 #[repr(i32)]

@@ -6,11 +6,15 @@ use core::ops::Range;
 use heapwarden_arch as arch;
 use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::lock::Lock;
-use heapwarden_sys::signal;
+use heapwarden_sys::{signal, tls};
 
 use crate::held::Thread;
 
 const BYTES: usize = 512 << 10;
+/// A smaller stack of the program's may not hold the kernel's frame and a handler of ours.
+const LEAST_BYTES: usize = 8 << 10;
+/// The size of one of ours that stands in for such a stack, whose description lies just above.
+const STAND_IN_BYTES: usize = BYTES - 64;
 const MOST_STACKS: usize = 1 << 17;
 
 pub struct SignalStacks {
@@ -37,10 +41,37 @@ impl SignalStacks {
         }
     }
 
-    /// Where this thread's alternate stack starts, ours or the program's.
-    pub fn current() -> usize {
+    /// This thread's alternate stack, ours or the program's.
+    pub fn current() -> libc::stack_t {
         // SAFETY: no stack is installed.
-        unsafe { signal::exchange_stack(None) }.map_or(0, |stack| stack.ss_sp as usize)
+        unsafe { signal::exchange_stack(None) }.unwrap_or(Self::NONE)
+    }
+
+    /// The stack that the program believes it has, when the kernel has `installed`.
+    pub fn programs<'a>(&'a self, installed: &'a libc::stack_t) -> Option<&'a libc::stack_t> {
+        let Some(ours) = self.around(installed.ss_sp as usize) else { return Some(installed) };
+        let is_mapped = ours.end - self.start() <= size_of_val(self.stacks.as_slice());
+        // SAFETY: the description lies in a stack of ours, and any bytes are a valid one.
+        (installed.ss_size == STAND_IN_BYTES && is_mapped)
+            .then(|| unsafe { &*((ours.start + STAND_IN_BYTES) as *const _) })
+    }
+
+    pub fn is_too_small(stack: &libc::stack_t) -> bool {
+        stack.ss_flags & libc::SS_DISABLE == 0 && stack.ss_size < LEAST_BYTES
+    }
+
+    /// Puts the thread's own stack of ours in place of the one that it has just installed.
+    pub fn stand_in(&self, thread: &Thread, programs: libc::stack_t) {
+        let is_own = tls::OWN_STATE.get() == core::ptr::from_ref(thread) as usize;
+        if is_own && self.stacks.grow(thread.number() + 2).is_some() {
+            // SAFETY: as for `install`; the description lies past the part that the kernel is told of.
+            unsafe {
+                let start = self.stacks.as_ptr().add(thread.number() + 1);
+                start.byte_add(STAND_IN_BYTES).cast::<libc::stack_t>().write(programs);
+                let ours = libc::stack_t { ss_sp: start.cast(), ss_size: STAND_IN_BYTES, ..programs };
+                let _ = signal::exchange_stack(Some(&ours));
+            }
+        }
     }
 
     pub fn place(&self, window: &mut Window) {

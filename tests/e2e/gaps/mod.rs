@@ -66,6 +66,19 @@ fn quiet_states_a_scan_that_failed_but_not_one_that_was_never_tried() {
 }
 
 #[test]
+fn the_child_of_a_raw_fork_reports_its_errors_in_its_own_name() {
+    let report = shell("watch run $P a_raw_fork 3").report();
+    let child = report.processes.iter().find(|process| !process.leak_scan).unwrap().pid;
+    assert!(report.findings.iter().any(|finding| finding.pid == Some(child) || finding.pids.contains(&child)));
+    assert_eq!(report.findings.iter().map(|finding| finding.count).sum::<u64>(), 6);
+}
+
+#[test]
+fn a_program_that_is_started_through_syscall_is_expected_like_any_other() {
+    assert!(shell("watch run $P a_raw_exec_after_vfork 0").report().has_gap(Gap::EnvironmentCleared));
+}
+
+#[test]
 fn the_fatal_error_is_described_after_any_number_of_others() {
     let program = Program::build("programs/gaps.cpp");
     let report = Session::new("run -q --frames 16").case(&program, "crash_after_many_errors").output().report();

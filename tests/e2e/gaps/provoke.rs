@@ -70,6 +70,7 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         Gap::Crashed => script("watch run $P crash 0"),
         Gap::Halted => script("watch run --halt $P one_error 0"),
         Gap::Killed => script(r#"watch run sh -c "sh -c 'kill -9 \$\$'; true""#),
+        Gap::RawFork => script("watch run $P a_raw_fork 0"),
         Gap::StillRunning => script("outlive run"),
         Gap::NoAnswer => script("ask waits STOP"),
         Gap::ScanWithoutProc => script("watch run $P no_descriptors 0"),

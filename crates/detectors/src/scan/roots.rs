@@ -129,8 +129,9 @@ impl<'a> Roots<'a> {
 
     fn kind_of(&self, mapping: &Mapping) -> Option<Kind> {
         let name = mapping.name;
-        let in_memory_only =
-            [&b"/dev/zero"[..], b"/dev/shm/", b"/memfd:", b"/SYSV"].iter().any(|prefix| name.starts_with(prefix));
+        let in_memory_only = [&b"/dev/zero"[..], b"/dev/shm/", b"/dev/hugepages/", b"/memfd:", b"/SYSV"]
+            .iter()
+            .any(|prefix| name.starts_with(prefix));
         let is_device = name.starts_with(b"/dev/") && !in_memory_only;
         // The rings of io_uring hold the addresses of requests in flight; those of perf hold copies of dead stack.
         let is_kernels = name.starts_with(b"[v") || name.ends_with(b"[perf_event]");
@@ -161,7 +162,8 @@ impl<'a> Roots<'a> {
         let (frame, live_from) = match caller {
             Caller::Stack { frame, live_from } => {
                 self.own_stack_pointer.push(live_from);
-                self.own_stack_pointer.push(SignalStacks::current());
+                let signal_stack = self.scanner.signal_stacks.programs(&SignalStacks::current()).copied();
+                self.own_stack_pointer.push(signal_stack.map_or(0, |stack| stack.ss_sp as usize));
                 let words = self.own_stack_pointer.as_ptr_range();
                 self.add_registers(thread, words.start as usize..words.end as usize);
                 (frame, live_from)
@@ -169,8 +171,10 @@ impl<'a> Roots<'a> {
             Caller::Signal(context) => {
                 let general = context::general_registers(context).as_ptr_range();
                 self.add_registers(thread, general.start as usize..general.end as usize);
-                let signal_stack = &raw const context.uc_stack.ss_sp as usize;
-                self.add_registers(thread, signal_stack..signal_stack + size_of::<usize>());
+                if let Some(signal_stack) = self.scanner.signal_stacks.programs(&context.uc_stack) {
+                    let word = &raw const signal_stack.ss_sp as usize;
+                    self.add_registers(thread, word..word + size_of::<usize>());
+                }
                 let frame = context::interrupted(context);
                 if libc.is_some_and(|libc| libc.is_system_call(frame.pc)) {
                     (frame, frame.sp)

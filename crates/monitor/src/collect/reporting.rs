@@ -59,7 +59,7 @@ impl Collector<'_> {
             if let Some(Answer { scan: Ok(scan), .. }) = answer {
                 groups.absorb(scan.groups.clone());
             }
-            report.add_process(answered(image.process(), answer));
+            report.add_process(answered(image, answer));
             report.holders.extend(image.holders(slot, &mut self.inbox.names));
             statistics.extend(image.aging);
         }
@@ -146,7 +146,8 @@ fn unsettled(image: &Image) -> Process {
     }
 }
 
-fn answered(mut process: Process, answer: Option<&Answer>) -> Process {
+fn answered(image: &Image, answer: Option<&Answer>) -> Process {
+    let mut process = image.process();
     match answer {
         _ if !process.watched => process,
         Some(Answer { scan: Ok(_), pause_micros, .. }) => {
@@ -154,6 +155,6 @@ fn answered(mut process: Process, answer: Option<&Answer>) -> Process {
             Process { leak_scan: true, ..process }
         }
         Some(&Answer { scan: Err(gap), .. }) => process.missed(gap),
-        None => process.missed(Gap::NoAnswer),
+        None => process.missed(image.fate.unwrap_or(Gap::NoAnswer)),
     }
 }

@@ -128,6 +128,7 @@ pub(super) fn admit(thread: &Thread, address: usize, family: State, call: &Call)
         refuse(thread, address, family, call);
         return None;
     };
+    super::page_settings::undo(&block);
     if !block.tag.is(family)
         && let Some(kind) = mismatch(&block, family)
     {

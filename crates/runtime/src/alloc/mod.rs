@@ -4,6 +4,7 @@ mod checked;
 mod emergency;
 mod free;
 mod origin;
+pub(crate) mod page_settings;
 mod resize;
 
 pub use free::{free, usable_size};

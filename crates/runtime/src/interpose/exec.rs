@@ -199,6 +199,18 @@ pub unsafe extern "C" fn execveat(
     }
 }
 
+/// For `syscall`, which another library's `execve` may be calling.
+pub(super) unsafe fn execve_by_system_call(path: *const c_char, arguments: Strings, environment: Strings) -> i32 {
+    // SAFETY: the contract is that of `execve`.
+    unsafe {
+        replace_image(path, false, environment, |environment| {
+            let call = [path as usize, arguments as usize, environment as usize, 0, 0, 0];
+            set_errno(call_for_program(libc::SYS_execve, call).err().map_or(0, |error| error.0));
+            -1
+        })
+    }
+}
+
 /// A path to `name` in an open directory or, if that is empty, to the open file itself.
 fn path_from(descriptor: i32, name: &[u8]) -> Text<LONGEST_PATH> {
     let mut path = Text::new();

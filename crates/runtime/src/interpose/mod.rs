@@ -9,6 +9,7 @@ pub mod jemalloc;
 pub mod lifecycle;
 pub mod malloc;
 pub mod operators;
+pub mod pages;
 pub mod pools;
 pub mod raw;
 pub mod shell;

@@ -1,5 +1,4 @@
-//! `syscall`, `prctl` and `madvise`, through which programs install seccomp filters, fork behind libc's back, and
-//! change what a fork copies.
+//! `syscall` and `prctl`, through which programs install seccomp filters, and fork and exec behind libc's back.
 
 use heapwarden_host::{Next, next, set_errno};
 use heapwarden_sys::memory::is_readable;
@@ -7,8 +6,8 @@ use heapwarden_sys::syscall::call_for_program;
 use heapwarden_sys::{seccomp, time};
 
 use super::lifecycle::{forking, is_fork};
+use super::{exec, pages};
 use crate::exit;
-use crate::parts::UNCOPIED;
 
 static NEXT_SYSCALL: Next = Next::new(c"syscall");
 
@@ -33,8 +32,9 @@ extern "C" fn choose(number: i64, arguments: &[usize; 5]) -> usize {
         libc::SYS_fork => fork_directly as *const () as usize,
         libc::SYS_clone if is_fork(arguments[0] as u64) && arguments[1] == 0 => fork_directly as *const () as usize,
         libc::SYS_clone3 if plain_clone3() => fork_directly as *const () as usize,
+        libc::SYS_execve | libc::SYS_execveat => exec_directly as *const () as usize,
         libc::SYS_madvise => {
-            UNCOPIED.note_advice(arguments[2] as i32);
+            pages::note_advice(arguments[0], arguments[2] as i32);
             NEXT_SYSCALL.address()
         }
         libc::SYS_exit_group => {
@@ -61,6 +61,16 @@ extern "C" fn fork_directly(number: i64, a: usize, b: usize, c: usize, d: usize,
     forking(|| call(number, [a, b, c, d, e, 0]))
 }
 
+extern "C" fn exec_directly(number: i64, a: usize, b: usize, c: usize, d: usize, e: usize) -> i64 {
+    // SAFETY: these are the program's own arguments for that call.
+    i64::from(unsafe {
+        match number {
+            libc::SYS_execve => exec::execve_by_system_call(a as _, b as _, c as _),
+            _ => exec::execveat(a as _, b as _, c as _, d as _, e as _),
+        }
+    })
+}
+
 extern "C" fn filtering(number: i64, a: usize, b: usize, c: usize, d: usize, e: usize) -> i64 {
     let result = call(number, [a, b, c, d, e, 0]);
     if result >= 0 {
@@ -77,13 +87,6 @@ pub unsafe extern "C" fn prctl(option: i32, b: usize, c: usize, d: usize, e: usi
         note_filter(libc::SYS_prctl, [option as usize, b, c]);
     }
     result
-}
-
-#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn madvise(start: *mut libc::c_void, length: usize, advice: i32) -> i32 {
-    UNCOPIED.note_advice(advice);
-    // SAFETY: the type and contract are those of `madvise`.
-    unsafe { next!(fn(*mut libc::c_void, usize, i32) -> i32, c"madvise")(start, length, advice) }
 }
 
 /// After a call that succeeded.

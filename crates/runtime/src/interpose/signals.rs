@@ -10,8 +10,8 @@ use heapwarden_sys::{signal, tls};
 use heapwarden_threads::SignalStacks;
 use libc::{SIGSEGV, sighandler_t, sigset_t};
 
-use crate::parts::{ACTIONS, SIGNAL_STACKS};
-use crate::{hooks, signals, snapshot};
+use crate::parts::{ACTIONS, LINK, SIGNAL_STACKS};
+use crate::{hooks, signals, snapshot, thread};
 
 const SEGV: u64 = signal::bit(SIGSEGV);
 
@@ -126,9 +126,15 @@ pub unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::
     // SAFETY: the type is that of `sigaltstack`, whose pointers are null or valid.
     unsafe {
         let result = next!(fn(*const libc::stack_t, *mut libc::stack_t) -> i32, c"sigaltstack")(new, old);
-        if result == 0 && old.as_ref().is_some_and(|old| SIGNAL_STACKS.around(old.ss_sp as usize).is_some()) {
-            *old = SignalStacks::NONE;
+        if let Some(old) = old.as_mut().filter(|old| result == 0 && SIGNAL_STACKS.around(old.ss_sp as usize).is_some())
+        {
+            let programs = SIGNAL_STACKS.programs(old).map(|stack| libc::stack_t { ss_flags: old.ss_flags, ..*stack });
+            *old = programs.unwrap_or(SignalStacks::NONE);
             wrote(old);
+        }
+        let installed = (result == 0 && !new.is_null() && ACTIONS.is_started()).then(SignalStacks::current);
+        if let Some(small) = installed.filter(|stack| SignalStacks::is_too_small(stack) && LINK.is_own_process()) {
+            thread::with(|thread| SIGNAL_STACKS.stand_in(thread, small));
         }
         result
     }
