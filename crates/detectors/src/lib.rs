@@ -2,6 +2,7 @@
 #![cfg_attr(not(test), no_std)]
 
 pub mod aging;
+pub mod growth;
 pub mod guards;
 pub mod pools;
 pub mod scan;
@@ -39,4 +40,13 @@ pub struct AnnouncedBlock {
     pub site: u32,
     /// False for a parent process's block, and for one whose free was refused.
     pub may_leak: bool,
+}
+
+/// One who wants to know, in wall time, whether some sites' blocks are in use.
+pub trait UseTest {
+    /// A watched span has been touched, though no block came or went.
+    fn touched(&mut self, site: u32, bytes: u64);
+    fn idle(&mut self, site: u32, bytes: u64, millis: u64);
+    /// Whether to watch one more of the site's spans.
+    fn wants_another(&mut self, site: u32) -> bool;
 }

@@ -8,7 +8,7 @@ use heapwarden_host::{Host, thread_stacks};
 use heapwarden_link::Link;
 use heapwarden_policy::random::mix;
 use heapwarden_protocol::{
-    self as protocol, COUNTERS, Detector, Error, ErrorKind, Gap, Message, Note, OnError, Options, Place, Stack,
+    self as protocol, COUNTERS, Detector, Error, ErrorKind, Frame, Gap, Message, Note, OnError, Options, Place, Stack,
 };
 use heapwarden_stacks::{Frames, Memory, Modules, Sites, Walker};
 use heapwarden_sys::cell::StartValue;
@@ -21,6 +21,7 @@ use crate::seen::Seen;
 
 /// Marks what was given to the heap's `free` as a site, and not a return address.
 const SITE_MARK: usize = 1 << 47;
+const SCRIPT_LINES: usize = 8;
 const NULL_REACH: usize = 64 << 10;
 
 pub struct Errors {
@@ -87,11 +88,20 @@ impl Errors {
         let at = incident
             .at
             .map_or(Frames::NONE, |at| self.walker.frames_from_any_instruction(at, &mut { Memory::UNTRUSTED }));
-        self.report_at(incident, at.as_stack());
+        self.describe(incident, at.as_stack(), true);
     }
 
     /// For a stack that was taken earlier.
     pub fn report_at(&self, incident: &Incident, at: Stack) {
+        self.describe(incident, at, false);
+    }
+
+    /// Adds the lines of a script to this thread's present stack.
+    fn with_lines(&self, native: Stack) -> Frames {
+        self.walker.python.weave(native, native.len(), if native.is_empty() { 0 } else { SCRIPT_LINES })
+    }
+
+    fn describe(&self, incident: &Incident, at: Stack, is_present: bool) {
         let allocated = incident.block.map_or(&[][..], |block| self.sites.frames(self.heap.site_of(&block)));
         let fatal = incident.fatal_signal != 0;
         let Incident { kind, detector, at: stopped, .. } = *incident;
@@ -100,7 +110,10 @@ impl Errors {
                 .block
                 .filter(|block| !block.tag.is_live())
                 .map_or(Frames::NONE, |block| self.freed_stack(&block, incident.freed_by));
-            let noticed = incident.noticed.map_or(Frames::NONE, |noticed| self.walker.frames(noticed));
+            let noticed = incident
+                .noticed
+                .map_or(Frames::NONE, |noticed| self.with_lines(self.walker.frames(noticed).as_stack()));
+            let with_lines = is_present.then(|| self.with_lines(at));
             let place = || self.place_of(incident.address, incident.at.map_or(0, |at| at.sp));
             send(Error {
                 kind,
@@ -115,7 +128,7 @@ impl Errors {
                     pooled: false,
                 }),
                 fatal_signal: incident.fatal_signal as u32,
-                at,
+                at: with_lines.as_ref().map_or(at, Frames::as_stack),
                 allocated,
                 freed: freed.as_stack(),
                 noticed: noticed.as_stack(),
@@ -144,6 +157,7 @@ impl Errors {
             .iter()
             .chain(&[0])
             .chain(allocated)
+            .filter(|&&frame| Frame(frame).module() != Frame::SCRIPT)
             .fold(u64::from(fatal) << 16 | number(kind) << 8 | detector as u64, |hash, &frame| mix(hash, frame))
             | 1;
         let (counter, first) = self.seen.lock().counter_for(hash);

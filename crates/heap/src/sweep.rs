@@ -1,8 +1,10 @@
 //! Going over spans while other threads allocate.
 
+use core::ops::Range;
+
 use heapwarden_sys::{PAGE, memory};
 
-use crate::{Heap, Span, SpanKind, Tag};
+use crate::{Block, Heap, Span, SpanKind, Tag};
 
 impl Heap {
     /// Gives back the pages of a small span in which no slot is occupied.
@@ -23,11 +25,21 @@ impl Heap {
         });
     }
 
+    /// Visits the slots of a span, if it is small.
+    pub fn for_each_slot(&self, span: &Span, mut visit: impl FnMut(Block)) {
+        self.with_small_span(span, || self.blocks(span).for_each(&mut visit));
+    }
+
+    /// The only block of a large or guarded span, if it is live: its addresses and its site.
+    pub fn lone_block(&self, span: &Span) -> Option<(Range<usize>, u32)> {
+        let (start, tag) = (span.start.get() + span.offset.get() as usize, Tag(span.tag.get()));
+        let is_live = tag.is_live() && (span.is(SpanKind::Large) || span.is(SpanKind::Guarded));
+        is_live.then(|| (start..start.saturating_add(span.size.get()), tag.site()))
+    }
+
     /// Visits the site in every tag, those of freed blocks too. The heap must not be lean.
     pub fn for_each_tagged_site(&self, mut visit: impl FnMut(u32)) {
-        for span in self.spans() {
-            self.with_small_span(span, || self.blocks(span).for_each(|block| visit(block.tag.site())));
-        }
+        self.spans().for_each(|span| self.for_each_slot(span, |block| visit(block.tag.site())));
         let alone = self.spans().filter(|span| !span.is(SpanKind::Small)).chain(self.released_records());
         alone.for_each(|span| visit(Tag(span.tag.get()).site()));
     }

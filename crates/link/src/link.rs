@@ -210,7 +210,7 @@ impl Link {
 
     fn push_modules(&self, writer: &mut Writer, slot: &Slot, frames: Stack) {
         for &frame in frames {
-            self.modules.announce_once(Frame(frame).module(), |module| self.push(writer, slot, module));
+            self.modules.announce_once(Frame(frame), |module| self.push(writer, slot, module));
         }
     }
 

@@ -5,6 +5,8 @@
 pub mod bell;
 pub mod budget;
 pub mod mesh;
+pub mod pace;
 pub mod random;
+pub mod sampling;
 pub mod staleness;
 pub mod suspicion;

@@ -6,8 +6,8 @@ use heapwarden_host as host;
 use heapwarden_protocol::{Message, Note, Role};
 use heapwarden_sys::cell::Flag;
 
-use crate::parts::{ACTIONS, HOST, LINK, MODULES};
-use crate::{exit, fork, interpose, signals, snapshot, start};
+use crate::parts::{ACTIONS, HOST, LINK, MODULES, WALKER};
+use crate::{exit, fork, interpose, signals, snapshot, start, upkeep};
 
 static HOOKED: Flag = Flag::new(false);
 
@@ -36,6 +36,8 @@ pub extern "C" fn hook_into_process() {
     unsafe { HOST.withdraw_missing_functions() };
     fork::register();
     if LINK.is_open() {
+        ours.earlier().chain(ours.later()).any(|object| WALKER.python.adopt(object).is_some());
+        upkeep::publish_ranges();
         exit::register();
         signals::start();
         snapshot::listen();

@@ -10,7 +10,7 @@ use heapwarden_protocol::Message;
 use heapwarden_stacks::Memory;
 use heapwarden_sys::{lock, tls};
 
-use crate::parts::{AGING, ERRORS, GUARDING, HOST, LINK, MODULES, SIGNAL_STACKS, WALKER, WORLD};
+use crate::parts::{AGING, ERRORS, GROWTH, GUARDING, HOST, LINK, MODULES, SIGNAL_STACKS, WALKER, WORLD};
 use crate::scanning::{self, Depth};
 use crate::{copy, hooks};
 
@@ -98,6 +98,7 @@ pub fn finish(caller: Caller, depth: Depth, dying: bool) {
         // The scan itself would count as use.
         if depth == Depth::Leaks {
             AGING.observe_now();
+            GROWTH.at_exit();
         }
         GUARDING.collect_watchpoints();
         let stopped = WORLD.stop(scanning::STOP_PATIENCE_MILLIS);

@@ -7,9 +7,9 @@ use heapwarden_sys::lock::{self, Hold};
 use heapwarden_sys::tls;
 
 use crate::parts::{
-    AGING, ALIASES, COMPACTION, GUARDING, HEAP, HOST, InnerLocks, LINK, MODULES, POOLS, SIGNAL_STACKS, THREADS,
+    AGING, ALIASES, COMPACTION, GROWTH, GUARDING, HEAP, HOST, InnerLocks, LINK, MODULES, POOLS, SIGNAL_STACKS, THREADS,
 };
-use crate::{copy, exit, hooks, thread};
+use crate::{copy, exit, hooks, thread, upkeep};
 
 static PARKED_STATE: Usize = Usize::new(0);
 static HAD_THREADS: Flag = Flag::new(false);
@@ -87,6 +87,8 @@ pub fn in_child() {
     AGING.after_fork();
     COMPACTION.after_fork();
     POOLS.after_fork();
+    GROWTH.after_fork();
+    upkeep::publish_ranges();
     exit::after_fork_in_child();
     THREADS.after_fork(HAD_THREADS.get());
     tls::IDLE_STATE.set(PARKED_STATE.get());

@@ -3,6 +3,7 @@
 use heapwarden_arch::handler;
 use heapwarden_detectors::Layers;
 use heapwarden_detectors::aging::{Aging, Aliases, Compaction};
+use heapwarden_detectors::growth::Growth;
 use heapwarden_detectors::guards::Guarding;
 use heapwarden_detectors::pools::Pools;
 use heapwarden_detectors::scan::Scanner;
@@ -58,6 +59,7 @@ pub static GUARDING: Guarding = Guarding::new(&LAYERS);
 pub static ALIASES: Aliases = Aliases::new(&HEAP);
 pub static COMPACTION: Compaction = Compaction::new(&LAYERS, &ALIASES);
 pub static AGING: Aging = Aging::new(&LAYERS, &ALIASES);
+pub static GROWTH: Growth = Growth::new(&LAYERS);
 pub static POOLS: Pools = Pools::new(&LAYERS);
 pub static SCANNER: Scanner = Scanner::new(&LAYERS);
 
@@ -83,7 +85,7 @@ fn inner_locks() -> impl DoubleEndedIterator<Item = &'static dyn Hold> {
         &LINK.writer,
         &heapwarden_sys::area::GROWING,
     ];
-    before.into_iter().chain(HEAP.locks()).chain(after)
+    GROWTH.locks().into_iter().chain(before).chain(HEAP.locks()).chain(after)
 }
 
 impl Hold for InnerLocks {

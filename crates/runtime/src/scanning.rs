@@ -7,7 +7,7 @@ use heapwarden_sys::area::Scratch;
 use heapwarden_threads::Stopped;
 
 use crate::heap_events::HeapEvents;
-use crate::parts::{AGING, GUARDING, HEAP, LINK, POOLS, SCANNER, THREADS};
+use crate::parts::{AGING, GROWTH, GUARDING, HEAP, LINK, POOLS, SCANNER, THREADS};
 use crate::{hooks, start};
 
 pub const STOP_PATIENCE_MILLIS: u64 = 3000;
@@ -49,8 +49,8 @@ fn find_leaks(
         skip(POOLS.range());
         hooks::installed().inspect(|hooks| (hooks.own_ranges)(skip));
     });
-    let new_marker =
-        |announced: Scratch<_>| Marker::new(&SCANNER, probing, &announced, AGING.has_stale_groups(), copied.is_some());
+    let with_paths = AGING.has_stale_groups() || GROWTH.has_suspect_blocks();
+    let new_marker = |announced: Scratch<_>| Marker::new(&SCANNER, probing, &announced, with_paths, copied.is_some());
     let mut marker = POOLS.live_blocks().and_then(new_marker).ok_or(ScanOutcome::OutOfMemory)?;
     marker.enrol(|block| {
         inspect(probing, block);
@@ -67,7 +67,9 @@ fn find_leaks(
     if marker.unmarked() > 0 && marker.missed_a_page {
         return Err(ScanOutcome::NoProc);
     }
-    AGING.send_stale_groups(|block| marker.is_reached(block), |block| SCANNER.send_path(&marker, &roots, block));
+    let send_path = |block: &Block| SCANNER.send_path(&marker, &roots, block);
+    AGING.send_stale_groups(|block| marker.is_reached(block), send_path);
+    GROWTH.send_reach(|block| marker.is_reached(block), send_path);
     if let Some(hooks) = hooks::installed() {
         (hooks.after_marking)(&|address| HEAP.block_at(address).is_some_and(|block| marker.is_reached(&block)));
     }

@@ -1,5 +1,7 @@
 //! Answers `heapwarden leaks`. The process stops only for as long as it takes to copy it, and the copy is scanned.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use heapwarden_arch::handler;
 use heapwarden_detectors::scan::{Caller, KernelHeld};
 use heapwarden_host::STOP_SIGNAL;
@@ -9,7 +11,7 @@ use heapwarden_protocol::{
 use heapwarden_sys::{lock, process, seccomp, signal, syscall, time};
 use heapwarden_threads::{HANDLED, Reserved, Stopped};
 
-use crate::parts::{ALIASES, LINK, RESUMER, SIGNAL_STACKS, UNCOPIED, WORLD};
+use crate::parts::{AGING, ALIASES, LINK, RESUMER, SIGNAL_STACKS, UNCOPIED, WORLD};
 use crate::scanning::{self, Depth};
 use crate::{copy, hooks, upkeep};
 
@@ -81,6 +83,7 @@ fn scan_copy(stopped: &Stopped, context: &libc::ucontext_t, held: KernelHeld, ro
         let _ = syscall!(SYS_prctl, libc::PR_SET_NAME, c"heapwarden-scan".as_ptr());
     }
     ALIASES.make_private();
+    AGING.report_stale_after(LINK.slot().map_or(0, |slot| slot.totals.stale_after_millis.load(Relaxed)));
     copy::open_own_line(role);
     hooks::installed().inspect(|hooks| (hooks.before_scan)(false));
     scanning::run(stopped, Caller::Signal(context), Depth::Leaks, Some(held));

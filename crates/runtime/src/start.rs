@@ -15,7 +15,8 @@ use heapwarden_sys::process;
 
 use crate::heap_events::HeapEvents;
 use crate::parts::{
-    AGING, ALIASES, GUARDING, HEAP, HOST, LINK, MEMORY, MODULES, OPTIONS, SIGNAL_STACKS, SITES, THREADS, WALKER, WORLD,
+    AGING, ALIASES, GROWTH, GUARDING, HEAP, HOST, LINK, MEMORY, MODULES, OPTIONS, SIGNAL_STACKS, SITES, THREADS,
+    WALKER, WORLD,
 };
 use crate::{emulator, hooks};
 
@@ -57,6 +58,7 @@ fn start() {
     SIGNAL_STACKS.place(&mut free);
     WORLD.place(&mut free);
     AGING.start(&mut free);
+    GROWTH.start(&mut free);
     ALIASES.place(&mut free);
     if host::is_supported() {
         LINK.attach();

@@ -1,6 +1,15 @@
 //! Periodic work. There is no thread for it, so the allocator's slow paths drive it.
 
-use crate::parts::{AGING, COMPACTION, ERRORS, GUARDING};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+use heapwarden_sys::time;
+
+use crate::parts::{AGING, COMPACTION, ERRORS, GROWTH, GUARDING, HEAP, LINK, MODULES, SIGNAL_STACKS};
+use crate::{hooks, start};
+
+/// The program may do nothing more for a long time, so a change of this many bytes does not wait for the next survey.
+const LARGE_CHANGE: usize = 1 << 20;
 
 /// No lock may be held.
 #[inline]
@@ -8,6 +17,15 @@ pub fn poll() {
     if AGING.is_poll_due() {
         do_due_work();
     }
+}
+
+/// As [`poll`], after so many bytes have come or gone at once.
+#[inline]
+pub fn after_change(bytes: usize) {
+    if bytes >= LARGE_CHANGE {
+        consider_survey(time::wall_micros(), true);
+    }
+    poll();
 }
 
 #[cold]
@@ -18,9 +36,37 @@ fn do_due_work() {
         sample_last_uses();
     }
     COMPACTION.consider(polled.now);
+    consider_survey(polled.wall, false);
 }
 
+#[cold]
+fn consider_survey(wall_micros: u64, is_urgent: bool) {
+    if LINK.is_open() && GROWTH.is_survey_due(wall_micros, is_urgent) && LINK.is_own_process() {
+        // A survey handles the addresses of blocks, and copies of those on the program's stack would hide leaks.
+        SIGNAL_STACKS.on_work_stack(&mut survey);
+    }
+}
+
+/// Tells the monitor which addresses are the heap's and which are ours.
+pub fn publish_ranges() {
+    let Some(totals) = LINK.slot().map(|slot| &slot.totals) else { return };
+    let mut places = [&totals.heap].into_iter().chain(&totals.own);
+    let mut publish = |range: Range<usize>| {
+        let bounds = places.next().into_iter().flatten().zip([range.start, range.end]);
+        bounds.for_each(|(place, address)| place.store(address as u64, Relaxed));
+    };
+    [HEAP.extent(), start::window(), MODULES.own_range(), LINK.segment_range()].into_iter().for_each(&mut publish);
+    hooks::installed().inspect(|hooks| (hooks.own_ranges)(&mut publish));
+}
+
+fn survey() {
+    publish_ranges();
+    GROWTH.renew(|test| AGING.test_use(test));
+}
+
+/// On the work stack.
 pub fn before_snapshot() {
+    survey();
     if AGING.on_request() {
         sample_last_uses();
     }

@@ -2,13 +2,19 @@
 #![cfg_attr(not(test), no_std)]
 
 mod contexts;
+mod frames;
 mod memory;
 mod modules;
+mod python;
+mod scripts;
 mod sites;
+mod variants;
 mod walk;
 
 pub use contexts::{Context, Contexts, ContextsView, Recorder};
+pub use frames::Frames;
 pub use memory::Memory;
 pub use modules::Modules;
+pub use python::Python;
 pub use sites::{Site, Sites};
-pub use walk::{Frames, Walker};
+pub use walk::Walker;

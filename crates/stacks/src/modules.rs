@@ -10,6 +10,8 @@ use heapwarden_sys::cell::{Flag, U16, Usize};
 use heapwarden_sys::file;
 use heapwarden_sys::lock::Lock;
 
+use crate::scripts::Scripts;
+
 const LONGEST_PATH: usize = 1024;
 
 /// Written once, before the count includes it, apart from the flags.
@@ -38,6 +40,7 @@ pub struct Modules {
     own_end: Usize,
     loader: U16,
     libc: U16,
+    scripts: Scripts,
 }
 
 impl Modules {
@@ -53,11 +56,13 @@ impl Modules {
             own_end: Usize::new(0),
             loader: U16::new(0),
             libc: U16::new(0),
+            scripts: Scripts::new(),
         }
     }
 
     pub fn start(&self, window: &mut Window) {
         self.table.place(window, 1 << 16);
+        self.scripts.place(window);
         let own = self.host.find(Self::start as *const () as usize).expect("the loader knows this library");
         self.own_start.set(own.start);
         self.own_end.set(own.end);
@@ -137,8 +142,27 @@ impl Modules {
             > 0
     }
 
-    /// The caller holds the link's writer.
-    pub fn announce_once(&self, id: u16, send: impl FnOnce(&Message) -> bool) {
+    /// The frame for a line of a script that `key` stands for. `describe` is called only for a new key, and passes the
+    /// function, the file and the line number on.
+    pub fn script_frame(
+        &self,
+        key: u64,
+        describe: impl FnOnce(&dyn Fn(&[u8], &[u8], u32) -> Option<Frame>) -> Option<Frame>,
+    ) -> Option<Frame> {
+        self.scripts.find(key).or_else(|| {
+            describe(&|function, file, line| {
+                let _adding = self.adding.lock();
+                self.scripts.add(self.memory, key, function, file, line)
+            })
+        })
+    }
+
+    /// Tells of a frame's module, or of its line in a script. The caller holds the link's writer.
+    pub fn announce_once(&self, frame: Frame, send: impl FnOnce(&Message) -> bool) {
+        let id = frame.module();
+        if id == Frame::SCRIPT {
+            return self.scripts.announce_once(frame, send);
+        }
         let module = self.table.as_slice().get(usize::from(id)).filter(|module| id != 0 && !module.announced.get());
         if let Some(module) = module {
             let (build_id, path) = module.build_id_and_path();
@@ -147,6 +171,7 @@ impl Modules {
     }
 
     pub fn forget_announcements(&self) {
+        self.scripts.forget_announcements();
         self.all().filter(|(_, module)| module.announced.get()).for_each(|(_, module)| module.announced.set(false));
     }
 

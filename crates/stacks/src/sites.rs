@@ -10,6 +10,8 @@ use heapwarden_sys::area::{Area, Bump, Window};
 use heapwarden_sys::cell::{StartValue, U8, U16, U32, U64, Usize};
 use heapwarden_sys::lock::Lock;
 
+use crate::variants::Variants;
+
 const FIRST_INDEX_BITS: usize = 9;
 const ID_MASK: u64 = MAX_SITES as u64 - 1;
 /// A site gets pages of its own once it has grown shared ones by this much, and by more as such sites become many.
@@ -25,6 +27,9 @@ pub struct Site {
     /// How much it has grown the pages that all sites share.
     growth: U32,
     first_group: U16,
+    variant: U16,
+    /// How many variants it has, with [`DEEPENED`].
+    variants: U8,
     /// One more than its place among the holders in shared memory.
     pub holder: U8,
     frame_count: U8,
@@ -36,6 +41,8 @@ pub struct Site {
 const SWEEPS_TO_RECLAIM: u8 = 2;
 const KEPT: u8 = 254;
 const VACANT: u8 = 255;
+/// The site is to be told apart by deeper stacks.
+const DEEPENED: u8 = 128;
 const FIRST_SWEEP_AT: usize = 1 << 15;
 
 pub struct Adding {
@@ -49,6 +56,7 @@ pub struct Sites {
     memory: &'static Bump,
     table: Area<Site>,
     frames: Area<u64>,
+    variants: Variants,
     count: Usize,
     /// An open-addressed table's address, plus the log of its length. An entry is a stack's hash with the site's id for
     /// its low bits. A table that is outgrown stays mapped, so lookups need no lock.
@@ -68,6 +76,7 @@ impl Sites {
             table: unsafe { Area::new() },
             // SAFETY: zero is a valid word.
             frames: unsafe { Area::new() },
+            variants: Variants::new(),
             count: Usize::new(1),
             index: Usize::new(0),
             adding: Lock::new(Adding { first_vacant: 1 }),
@@ -77,6 +86,7 @@ impl Sites {
 
     pub fn start(&self, window: &mut Window) {
         self.table.place(window, MAX_SITES);
+        self.variants.place(window);
         self.frames.place(window, MAX_SITES * self.options.frames);
         assert!(
             self.table.grow(1).and(self.frames.grow(1)).and_then(|()| self.grow_index(FIRST_INDEX_BITS)).is_some(),
@@ -93,7 +103,22 @@ impl Sites {
         self.count.get()
     }
 
+    /// The site that this one is a variant of, or else itself.
+    #[inline]
+    pub fn plain(&self, id: u32) -> u32 {
+        self.variants.get(self.get(id).variant.get()).map_or(id, |variant| variant.parent.get())
+    }
+
+    /// As deep as is known.
+    pub fn whole_stack(&self, id: u32) -> Stack<'static> {
+        self.variants.get(self.get(id).variant.get()).map_or_else(|| self.frames(id), |variant| variant.stacks().0)
+    }
+
+    /// For findings. A variant has the native frames of its parent and no others, so that fingerprints hold.
     pub fn frames(&self, id: u32) -> Stack<'static> {
+        if let Some(variant) = self.variants.get(self.get(id).variant.get()) {
+            return variant.stacks().1;
+        }
         let first = self.frames.as_ptr().wrapping_add(id as usize * self.options.frames);
         // SAFETY: `add` wrote that many frames there, for good.
         unsafe { core::slice::from_raw_parts(first, self.get(id).frame_count.get().into()) }
@@ -125,7 +150,30 @@ impl Sites {
         let hash = hash_of(stack);
         match probe(self.index(), hash).1 {
             id @ 1.. if self.get(id).note_use() => id,
-            _ => self.add(stack, hash).unwrap_or(0),
+            _ => self.add(stack, hash, || Some(0)).unwrap_or(0),
+        }
+    }
+
+    /// A variant of `parent`, which lasts. It is the parent itself if that has too many.
+    pub fn intern_variant(&self, parent: u32, whole: Stack, brief: Stack) -> u32 {
+        let (hash, made) = (hash_of(whole) ^ mix(parent.into(), 0), &self.get(parent).variants);
+        let new_variant = || {
+            (made.get() | DEEPENED != u8::MAX).then(|| made.set(made.get() + 1))?;
+            self.variants.add(self.memory, self.keep(parent), whole, brief)
+        };
+        match probe(self.index(), hash).1 {
+            0 => self.add(&[], hash, new_variant).unwrap_or(parent),
+            id => id,
+        }
+    }
+
+    /// Asks for deeper stacks at a site, or no longer. Returns whether that is a change.
+    pub fn deepen(&self, id: u32, is_wanted: bool) -> bool {
+        let site = self.get(id);
+        site.is_deepened() != is_wanted && {
+            let _adding = self.adding.lock();
+            site.variants.set(site.variants.get() ^ DEEPENED);
+            true
         }
     }
 
@@ -136,7 +184,7 @@ impl Sites {
     }
 
     #[cold]
-    fn add(&self, stack: Stack, hash: u64) -> Option<u32> {
+    fn add(&self, stack: Stack, hash: u64, variant: impl FnOnce() -> Option<u16>) -> Option<u32> {
         let mut adding = self.adding.lock();
         if let (_, id @ 1..) = probe(self.index(), hash) {
             self.get(id).note_use();
@@ -153,7 +201,8 @@ impl Sites {
         self.frames.grow((id + 1) * stride)?;
         let (site, stack) = (self.table.get_or_grow(id)?, &stack[..stack.len().min(stride)]);
         site.frame_count.set(stack.len() as u8);
-        site.disuse.store(0, Relaxed);
+        site.variant.set(variant()?);
+        site.disuse.store(if site.variant.get() == 0 { 0 } else { KEPT }, Relaxed);
         // SAFETY: the area was just grown to hold this site's frames, which nobody reads yet.
         unsafe { core::ptr::copy_nonoverlapping(stack.as_ptr(), self.frames.as_ptr().add(id * stride), stack.len()) };
         self.count.set(self.count().max(id + 1));
@@ -191,7 +240,8 @@ impl Sites {
                 reclaimed(id);
             }
             if !site.is_vacant() {
-                let hash = hash_of(self.frames(id));
+                let parent = self.variants.get(site.variant.get()).map(|variant| variant.parent.get());
+                let hash = hash_of(self.whole_stack(id)) ^ parent.map_or(0, |parent| mix(parent.into(), 0));
                 probe(self.index(), hash).0.set(hash & !ID_MASK | u64::from(id));
                 in_use += usize::from(site.disuse.load(Relaxed) == 0);
             }
@@ -211,10 +261,11 @@ impl Sites {
         (id != 0).then_some(id)
     }
 
-    /// Where the site's next block of this class goes.
+    /// Where the site's next block of this class goes. A variant uses its parent's pages until it has earned its own.
     #[inline]
     pub fn home(&self, site: &Site, class: usize) -> u16 {
-        self.group(site, class).filter(|_| class != class::LARGE).unwrap_or(class as u16)
+        let parents = || self.group(self.get(self.variants.get(site.variant.get())?.parent.get()), class);
+        self.group(site, class).or_else(parents).filter(|_| class != class::LARGE).unwrap_or(class as u16)
     }
 
     /// Makes the group if the site has none for the class.
@@ -265,6 +316,15 @@ fn hash_of(stack: Stack) -> u64 {
 }
 
 impl Site {
+    #[inline]
+    pub fn is_deepened(&self) -> bool {
+        self.variants.get() >= DEEPENED
+    }
+
+    pub fn variant_count(&self) -> u8 {
+        self.variants.get() & !DEEPENED
+    }
+
     fn is_vacant(&self) -> bool {
         self.disuse.load(Relaxed) == VACANT
     }

@@ -1,17 +1,17 @@
 //! Walks a stack, with each instruction's unwind rule worked out only once.
 
-use core::mem::MaybeUninit;
-
 use heapwarden_arch::{self as arch, context};
 use heapwarden_host::{Found, Host};
-use heapwarden_protocol::{Frame, MAX_FRAMES, Options, Stack};
+use heapwarden_protocol::{Frame, MAX_FRAMES, Options};
 use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::cell::{StartValue, U64};
 use heapwarden_sys::memory::is_readable;
 use heapwarden_unwind::{self as unwind, Image, Registers, Rule};
 
+use crate::frames::Frames;
 use crate::memory::Memory;
 use crate::modules::Modules;
+use crate::python::Python;
 
 const RULE_SETS: usize = 1 << 12;
 const WAYS: usize = 4;
@@ -28,6 +28,7 @@ pub struct Walker {
     host: &'static Host,
     modules: &'static Modules,
     rules: Area<[CachedRule; WAYS]>,
+    pub python: Python,
 }
 
 impl Walker {
@@ -38,6 +39,7 @@ impl Walker {
             modules,
             // SAFETY: an entry is made of integers.
             rules: unsafe { Area::new() },
+            python: Python::new(host, modules),
         }
     }
 
@@ -95,14 +97,29 @@ impl Walker {
 
     /// Adds frames from `registers` outward, without ours, up to the number that the user asked for.
     #[inline(always)]
-    pub fn walk(&self, frames: &mut Frames, mut registers: Registers, memory: &mut impl unwind::Stack) {
-        let (own, wanted) = (self.modules.own_range(), self.options.frames);
+    pub fn walk(&self, frames: &mut Frames, registers: Registers, memory: &mut impl unwind::Stack) {
+        self.walk_to(self.options.frames, frames, registers, memory);
+    }
+
+    /// As [`Self::walk`], up to `wanted` frames.
+    #[inline(always)]
+    pub fn walk_to(
+        &self,
+        wanted: usize,
+        frames: &mut Frames,
+        mut registers: Registers,
+        memory: &mut impl unwind::Stack,
+    ) {
+        let own = self.modules.own_range();
         for _ in 0..2 * MAX_FRAMES {
             let (frame, rule) = self.frame_and_rule(&registers);
             if !own.contains(&registers.pc) {
                 frames.push(frame.0);
             }
-            let Some(caller) = (frames.length < wanted).then(|| rule.step(registers, memory)).flatten() else { return };
+            let Some(caller) = (frames.as_stack().len() < wanted).then(|| rule.step(registers, memory)).flatten()
+            else {
+                return;
+            };
             registers = caller;
         }
     }
@@ -144,25 +161,4 @@ fn rule_in(found: &Found, pc: usize) -> Rule {
     // SAFETY: the range is a loaded object's, and only its unwind tables, which are mapped, are read.
     let bytes = unsafe { core::slice::from_raw_parts(found.start as *const u8, found.end - found.start) };
     Image { bytes, address: found.start, eh_frame_hdr: found.eh_frame_hdr() }.rule(pc)
-}
-
-pub struct Frames {
-    frames: [MaybeUninit<u64>; MAX_FRAMES],
-    length: usize,
-}
-
-impl Frames {
-    pub const NONE: Self = Self { frames: [MaybeUninit::uninit(); MAX_FRAMES], length: 0 };
-
-    #[inline(always)]
-    pub fn push(&mut self, frame: u64) {
-        self.frames[self.length].write(frame);
-        self.length += 1;
-    }
-
-    #[inline(always)]
-    pub fn as_stack(&self) -> Stack<'_> {
-        // SAFETY: `push` initialised that many.
-        unsafe { core::slice::from_raw_parts(self.frames.as_ptr().cast(), self.length) }
-    }
 }

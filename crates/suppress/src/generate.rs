@@ -29,7 +29,7 @@ pub fn generate(findings: &[Finding]) -> String {
         let shown = without_startup(frames);
         let skipped = Frame::first_of_user(shown).filter(|&user| user > MAX_FRAMES / 2).map_or(0, |user| user - 1);
         lines.extend((skipped > 0).then(|| "...".to_owned()));
-        lines.extend(shown[skipped..].iter().take(MAX_FRAMES).map(pattern));
+        lines.extend(shown[skipped..].iter().filter(|frame| !frame.script).take(MAX_FRAMES).map(pattern));
         let body = lines.join("\n").replace('\n', "\n   ");
         let site = finding.stacks.culprit().map_or("unknown code".to_owned(), Frame::name);
         let name = one_line(&format!("{} in {site}", finding.kind.name()));

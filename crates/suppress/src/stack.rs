@@ -75,6 +75,8 @@ pub fn matches(patterns: &[FramePattern], hidden: Hidden, frames: &[Frame]) -> b
 }
 
 fn matches_visible(patterns: &[FramePattern], frames: &[Frame]) -> bool {
+    // Patterns are written for native stacks, and a script's lines are taken only now and then.
+    let frames: Vec<&Frame> = frames.iter().filter(|frame| !frame.script).collect();
     // reached[n]: the patterns so far can account for exactly the first n frames.
     let mut reached = vec![false; frames.len() + 1];
     reached[0] = true;

@@ -110,6 +110,11 @@ pub fn read_link<'a>(path: &CStr, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
     Ok(&buffer[..length])
 }
 
+pub fn is_closed(descriptor: usize) -> bool {
+    // SAFETY: reading a descriptor's flags changes nothing.
+    unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFD) == Err(crate::Errno(libc::EBADF)) }
+}
+
 pub fn check_access(path: &CStr, mode: i32) -> Result<()> {
     // SAFETY: the path is NUL-terminated.
     unsafe { syscall!(SYS_access, path.as_ptr(), mode) }.map(drop)

@@ -95,6 +95,17 @@ pub fn is_mapped(address: usize) -> bool {
     are_mapped(address, 1)
 }
 
+/// Has the kernel compare a word that another thread may unmap at any moment. None if it cannot be read.
+pub fn holds(address: usize, value: u32) -> Option<bool> {
+    let requeue = libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG;
+    // SAFETY: the kernel only reads the word, and is asked to wake and to move no waiter.
+    match unsafe { syscall!(SYS_futex, address, requeue, 0, 0, address, value) } {
+        Ok(_) => Some(true),
+        Err(Errno(libc::EAGAIN)) => Some(false),
+        Err(_) => None,
+    }
+}
+
 fn are_mapped(address: usize, bytes: usize) -> bool {
     let offset = address % crate::PAGE;
     // SAFETY: an asynchronous msync does nothing but check its range.

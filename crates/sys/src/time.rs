@@ -30,6 +30,11 @@ pub fn wall_micros() -> u64 {
     micros(libc::CLOCK_MONOTONIC).unwrap_or(0)
 }
 
+/// The CPU time of this thread, which is what a piece of work costs however busy the machine is.
+pub fn thread_micros() -> u64 {
+    micros(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or(0)
+}
+
 /// The CPU time of all threads. It stands still while the process is idle, and starts again in a forked child.
 pub fn cpu_micros() -> u64 {
     micros(libc::CLOCK_PROCESS_CPUTIME_ID).unwrap_or(0)

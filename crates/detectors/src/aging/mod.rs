@@ -9,6 +9,7 @@ mod compaction;
 mod rounds;
 mod stale;
 mod subject;
+mod uses;
 mod watches;
 
 pub use aliases::Aliases;
@@ -40,6 +41,7 @@ pub struct Aging {
 pub struct Polled {
     /// The CPU time, in microseconds.
     pub now: u64,
+    pub wall: u64,
     pub ran_a_round: bool,
 }
 
@@ -73,7 +75,7 @@ impl Aging {
             rounds.next_decay = wall + DECAY_MICROS;
             self.subject.heap.decay();
         }
-        Some(Polled { now, ran_a_round: rounds.run_round_if_due(now) })
+        Some(Polled { now, wall, ran_a_round: rounds.run_round_if_due(now) })
     }
 
     /// After a round: offers `sample` one or two growing suspects whose last use is unknown, until it declines.
@@ -97,6 +99,12 @@ impl Aging {
             rounds.observe();
         }
         ran
+    }
+
+    /// For a snapshot's copy.
+    pub fn report_stale_after(&self, millis: u64) {
+        let is_its_to_say = millis > 0 && !self.subject.heap.is_checked();
+        self.rounds.lock().report_after = is_its_to_say.then_some(millis.min(u32::MAX.into()) as u32);
     }
 
     pub fn after_fork(&self) {

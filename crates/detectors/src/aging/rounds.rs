@@ -48,6 +48,8 @@ pub struct Rounds {
     pub(super) cost: u64,
     /// In microseconds of wall time.
     pub(super) next_decay: u64,
+    /// What a snapshot was asked to count as stale, in place of the option.
+    pub(super) report_after: Option<u32>,
 }
 
 impl Rounds {
@@ -63,6 +65,7 @@ impl Rounds {
             observed_at: 0,
             cost: 0,
             next_decay: 0,
+            report_after: None,
         }
     }
 
@@ -118,10 +121,18 @@ impl Rounds {
 
     /// Clears the spans that have been touched.
     pub(super) fn observe(&mut self) {
+        self.observe_telling(|_| {});
+    }
+
+    /// As [`Self::observe`]. `used` sees the spans that the program has surely touched.
+    pub(super) fn observe_telling(&mut self, mut used: impl FnMut(&Span)) {
         let subject = self.subject;
         self.observed_at = subject.advance_clock();
         let Self { watches, groups, round, observed_at, .. } = self;
-        watches.observe(*observed_at / 1000, |span| {
+        watches.observe(*observed_at / 1000, |span, is_sure| {
+            if is_sure {
+                used(span);
+            }
             // SAFETY: the lock is held, and no other reference to the state exists.
             let group = subject
                 .group_of(span)
@@ -206,7 +217,7 @@ impl Rounds {
             .filter(|(_, group)| group.suspect && group.record.growth_bytes_per_second() > 0);
         let unknown = suspects
             .map(|(id, _)| subject.heap.group(id).site.get())
-            .filter(|&site| subject.sites.get(site).last_use.get() == 0);
+            .filter(|&site| subject.sites.get(subject.sites.plain(site)).last_use.get() == 0);
         let count = unknown.clone().count();
         unknown.cycle().skip(round % count.max(1)).take(count.min(2)).all(sample);
     }

@@ -25,9 +25,9 @@ struct Tally {
 
 impl Rounds {
     fn stale_time(&self, span: &Span) -> Option<u32> {
-        self.watches
-            .idle_time(span)
-            .filter(|&idle| idle >= self.subject.stale_after() && !self.watches.is_freeing(span))
+        self.watches.idle_time(span).filter(|&idle| {
+            idle >= self.report_after.unwrap_or(self.subject.stale_after()) && !self.watches.is_freeing(span)
+        })
     }
 }
 
@@ -80,8 +80,10 @@ impl Aging {
 
     fn send_group(&self, id: u16, group: &GroupState, tally: &Tally, pattern: Pattern) {
         let (site, late) = (self.subject.heap.group(id).site.get(), group.freed_late);
-        let (allocated, last_used) =
-            (self.subject.sites.frames(site), self.subject.sites.frames(self.subject.sites.get(site).last_use.get()));
+        let (allocated, last_used) = (
+            self.subject.sites.frames(site),
+            self.subject.sites.frames(self.subject.sites.get(self.subject.sites.plain(site)).last_use.get()),
+        );
         let ranges = [(tally.stale, [tally.idle_least, tally.idle_most]), (late, group.freed_late_idle)];
         let idle = || ranges.iter().filter(|(amount, _)| amount.blocks > 0).flat_map(|(_, idle)| *idle);
         let (idle_least, idle_most) = (idle().min().unwrap_or(0), idle().max().unwrap_or(0));

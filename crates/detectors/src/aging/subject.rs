@@ -23,8 +23,9 @@ impl Subject {
         Self { options: layers.options, heap: layers.heap, sites: layers.sites, link: layers.link }
     }
 
+    /// Never under a checker, which finds stale blocks in its own way.
     pub fn stale_after(&self) -> u32 {
-        self.options.stale_after_millis.min(u32::MAX.into()) as u32
+        if self.heap.is_checked() { u32::MAX } else { self.options.stale_after_millis.min(u32::MAX.into()) as u32 }
     }
 
     pub fn seal_after(&self) -> u32 {
@@ -32,10 +33,11 @@ impl Subject {
     }
 
     pub fn is_aging(&self) -> bool {
-        self.stale_after() > 0
-            && !self.heap.is_checked()
-            && self.options.may_use(Features::PAGE_AGING)
-            && self.link.is_open()
+        self.may_watch() && !self.heap.is_checked()
+    }
+
+    pub fn may_watch(&self) -> bool {
+        self.options.stale_after_millis > 0 && self.options.may_use(Features::PAGE_AGING) && self.link.is_open()
     }
 
     /// Returns the CPU time in microseconds.

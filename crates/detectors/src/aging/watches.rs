@@ -14,7 +14,7 @@ use heapwarden_protocol::Features;
 use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::memory::{self, Hint};
 use heapwarden_sys::residency::Residency;
-use heapwarden_sys::{PAGE, maps};
+use heapwarden_sys::{PAGE, maps, time};
 
 use super::aliases::Aliases;
 use crate::Layers;
@@ -38,6 +38,9 @@ struct Watch {
     start: usize,
     end: usize,
     since: u64,
+    /// The same moment in wall time, and the span's slots then: ever used, and occupied.
+    since_wall: u64,
+    slots: [u16; 2],
     /// Proven, up to the last observation.
     idle: u32,
     /// During an observation: how much of it has been seen untouched.
@@ -65,6 +68,10 @@ pub fn is_watched(span: &Span) -> bool {
 
 pub fn is_due(span: &Span, round: u32) -> bool {
     span.watch.get() == 0 || (RESTING..=RESTING | round).contains(&span.watch.get())
+}
+
+fn slots_of(span: &Span) -> [u16; 2] {
+    [span.touched_slots() as u16, span.occupied_slots() as u16]
 }
 
 impl Watch {
@@ -110,6 +117,12 @@ impl Watches {
         self.get(span).map(|watch| watch.idle)
     }
 
+    /// Each watched span, with the wall time in milliseconds at which its watch began.
+    pub fn watched_since(&self) -> impl Iterator<Item = (&Span, u64)> {
+        let watching = self.list.as_slice()[..self.count].iter().filter(|watch| watch.stage == Stage::Watching);
+        watching.map(|watch| (self.heap.span(watch.span), watch.since_wall))
+    }
+
     pub fn is_freeing(&self, span: &Span) -> bool {
         self.get(span).is_some_and(|watch| watch.stage == Stage::Freeing)
     }
@@ -141,6 +154,8 @@ impl Watches {
             start: range.start,
             end: range.end,
             since: 0,
+            since_wall: 0,
+            slots: slots_of(span),
             idle: 0,
             quiet_bytes: 0,
             sequential,
@@ -157,11 +172,11 @@ impl Watches {
             // If this fails, as for locked memory, the pages stay referenced.
             unsupported |= memory::hint(watch.range(), Hint::Cold).is_err() && memory::hint(0..0, Hint::Cold).is_err();
         }
-        let now = clock();
+        let (now, wall) = (clock(), time::wall_micros() / 1000);
         self.all()
             .iter_mut()
             .filter(|watch| watch.stage == Stage::New)
-            .for_each(|watch| (watch.since, watch.stage) = (now, Stage::Watching));
+            .for_each(|watch| (watch.since, watch.since_wall, watch.stage) = (now, wall, Stage::Watching));
         if unsupported {
             self.link.note_feature(Features::PAGE_AGING, false);
         }
@@ -185,8 +200,8 @@ impl Watches {
     }
 
     /// Extends the idle time of untouched spans to `now`, and drops the others. `rest_until` gives each of those the
-    /// round in which it may be watched again.
-    pub fn observe(&mut self, now: u64, mut rest_until: impl FnMut(&Span) -> u32) {
+    /// round in which it may be watched again, and is told whether the touch was surely the program's.
+    pub fn observe(&mut self, now: u64, mut rest_until: impl FnMut(&Span, bool) -> u32) {
         if self.count == 0 {
             return;
         }
@@ -201,7 +216,7 @@ impl Watches {
                 return Ok(());
             }
             if !quiet {
-                return Err(RESTING | rest_until(span));
+                return Err(RESTING | rest_until(span, trusted && watch.slots == slots_of(span)));
             }
             let was_stale = watch.idle >= stale_after;
             watch.idle = now.saturating_sub(watch.since).min(u32::MAX.into()) as u32;

@@ -38,7 +38,7 @@ impl Guarding {
             let ripe = u64::from(self.heap.time_since(sample.set_at)) >= self.options.stale_after_millis;
             if let Some(hit) = sample.watchpoint.hits().last().filter(|_| ripe && !spoilt) {
                 self.sites
-                    .get(sample.site)
+                    .get(self.sites.plain(sample.site))
                     .last_use
                     .set(self.sites.keep(self.sites.intern(hit.frames(self.walker).as_stack())));
             }

@@ -151,9 +151,10 @@ impl Guarding {
         self.most_blocks.set(maps::limit() / 4);
     }
 
-    /// Without memory for a record of its own, a site shares that of the unknown one.
+    /// A variant shares its parent's record. Without memory for one of its own, a site shares that of the unknown one.
     #[inline]
     fn site(&self, id: u32) -> &SiteGuard {
+        let id = self.sites.plain(id);
         let known = self.by_site.as_slice().get(id as usize);
         known.or_else(|| self.by_site.get_or_grow(id as usize)).unwrap_or_else(|| &self.by_site.as_slice()[0])
     }

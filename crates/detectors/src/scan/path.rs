@@ -26,7 +26,7 @@ impl Scanner {
         while let Some(block) = self.heap.block_at(word) {
             let mut holder =
                 Holder { site: self.heap.site_of(&block), size: block.size, offset: word - block.start, blocks: 1 };
-            if count > 0 && holders[count - 1].site == holder.site {
+            if count > 0 && self.sites.plain(holders[count - 1].site) == self.sites.plain(holder.site) {
                 count -= 1;
                 holder.blocks += holders[count].blocks;
             } else if count == MOST_STEPS {

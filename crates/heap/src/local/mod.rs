@@ -10,7 +10,7 @@ use heapwarden_sys::cell::{U32, U64, Usize};
 
 use crate::cursor::Cursor;
 use crate::region::DENSE;
-use crate::{Block, Heap, MAX_GROUPS, Observer, State, Tag, block};
+use crate::{Block, Heap, MAX_GROUPS, Observer, Span, State, Tag, block};
 
 const FIRST_RING_LENGTH: usize = 256;
 
@@ -31,6 +31,8 @@ pub struct Local {
     byte_limit: Cell<usize>,
     ring_length: usize,
     arena: u8,
+    /// Slots that the cursors have had and not given back, and blocks that are alone in their spans.
+    taken: U64,
     cursors: [Cursor; MAX_GROUPS],
 }
 
@@ -100,7 +102,18 @@ impl Local {
 
     /// Refills the group's empty cursor, and returns by how many bytes the group grew.
     pub fn refill(&self, heap: &Heap, group: u16, observer: &impl Observer) -> Option<usize> {
-        heap.refill(self.arena, group, &self.cursors[usize::from(group)], observer)
+        let cursor = &self.cursors[usize::from(group)];
+        heap.refill(self.arena, group, cursor, observer).inspect(|_| self.count(cursor.bits.get().count_ones().into()))
+    }
+
+    /// For blocks that do not come through a cursor.
+    pub fn count(&self, allocations: i64) {
+        self.taken.set(self.taken.get().wrapping_add_signed(allocations));
+    }
+
+    fn empty(&self, cursor: &Cursor) {
+        self.count(-i64::from(cursor.bits.get().count_ones()));
+        cursor.bits.set(0);
     }
 
     /// The block that starts at `address`, if it is small, of this family and undamaged: nearly every one is.
@@ -145,7 +158,7 @@ impl Local {
             let span = heap.span(cursor.span.get());
             let first = span.slot_at(cursor.first_slot.get());
             let bits = u128::from(cursor.bits.get()) << (first % 64);
-            cursor.bits.set(0);
+            self.empty(cursor);
             let mut pools = heap.lock_arena(span.arena.get());
             for (word, bits) in (first / 64..).zip([bits as u64, (bits >> 64) as u64]).filter(|&(_, bits)| bits != 0) {
                 heap.add_holes(&mut pools, span, word, bits, bits.count_ones() as u16, observer);
@@ -158,16 +171,28 @@ impl Local {
         self.cursors[..heap.group_count()]
             .iter()
             .filter(|cursor| cursor.bits.get() != 0)
-            .for_each(|cursor| cursor.bits.set(0));
+            .for_each(|cursor| self.empty(cursor));
     }
 }
 
 impl LocalView<'_> {
-    /// The small slots that the thread occupies without the program using them.
+    /// Visits the small slots that the thread occupies without the program using them: a span, and how many of its.
+    /// Returns how many blocks the thread has allocated.
+    pub fn for_each_idle(self, heap: &Heap, mut visit: impl FnMut(&Span, usize)) -> u64 {
+        let mut allocations = self.0.taken.get();
+        for cursor in &self.0.cursors[..heap.group_count()] {
+            if let slots @ 1.. = cursor.bits.get().count_ones() {
+                allocations = allocations.saturating_sub(slots.into());
+                visit(heap.span(cursor.span.get()), slots as usize);
+            }
+        }
+        self.quarantined_spans(heap).for_each(|span| visit(span, 1));
+        allocations
+    }
+
     pub fn idle_bytes(self, heap: &Heap) -> usize {
-        let claimed = self.0.cursors[..heap.group_count()]
-            .iter()
-            .map(|cursor| cursor.bits.get().count_ones() as usize * cursor.slot_size.get() as usize);
-        claimed.sum::<usize>() + self.quarantined_bytes(heap)
+        let mut bytes = 0;
+        self.for_each_idle(heap, |span, slots| bytes += slots * span.slot_size());
+        bytes
     }
 }

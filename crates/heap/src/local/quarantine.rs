@@ -254,9 +254,9 @@ impl<'a> LocalView<'a> {
         self.entries().find(is_its).map(Quarantined::freed_by)
     }
 
-    /// The small slots in quarantine.
-    pub(super) fn quarantined_bytes(self, heap: &Heap) -> usize {
-        self.entries().map(|entry| heap.span(entry.span).slot_size()).sum()
+    /// The span of each small slot in quarantine.
+    pub(super) fn quarantined_spans(self, heap: &Heap) -> impl Iterator<Item = &Span> {
+        self.entries().map(|entry| heap.span(entry.span)).filter(|span| span.is(SpanKind::Small))
     }
 
     /// An entry counts only if it still waits after it was read: the owner may have been writing another in its place.

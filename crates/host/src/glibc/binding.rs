@@ -9,7 +9,7 @@ use crate::elf::{DT_RELA, DT_RELACOUNT, DT_RELASZ, Object};
 
 /// Functions of ours that some processes have no original for. Programs test weak references to them, to learn whether
 /// they may call them and their relatives.
-const PROBED: [&CStr; 4] = [c"pthread_cancel", c"_Fork", c"pidfd_spawn", c"pidfd_spawnp"];
+const PROBED: [&CStr; 5] = [c"pthread_cancel", c"pthread_create", c"_Fork", c"pidfd_spawn", c"pidfd_spawnp"];
 
 impl Host {
     /// Makes later lookups pass over an object's definition of a name.

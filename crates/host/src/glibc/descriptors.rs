@@ -4,7 +4,7 @@
 use core::ffi::CStr;
 use core::ops::Range;
 
-use heapwarden_sys::memory::is_readable;
+use heapwarden_sys::memory::{holds, is_readable};
 
 use super::Host;
 use crate::elf::Object;
@@ -33,6 +33,16 @@ pub struct Descriptor {
     pub is_joined: bool,
     /// Its result, routine and argument, once nobody can ask for the result.
     pub dead_fields: Option<Range<usize>>,
+}
+
+/// Whether a thread still has a stack to itself: it runs, or has ended and nobody has joined it. It may be going away.
+/// A stack that the program supplied counts only while its thread runs.
+pub fn holds_a_stack(descriptor: usize, is_supplied: bool) -> bool {
+    // The id has not moved since 2.28, and a descriptor starts with its own address.
+    let has_id = |id: i32| holds(descriptor.wrapping_add(OLD.id), id as u32);
+    holds(descriptor, descriptor as u32) == Some(true)
+        && has_id(JOINED) == Some(false)
+        && (!is_supplied || has_id(0) == Some(false))
 }
 
 pub fn for_each(host: &Host, mut visit: impl FnMut(Descriptor)) -> Option<()> {

@@ -113,6 +113,17 @@ pub unsafe fn pid_of_pipe(stream: *const core::ffi::c_void) -> u32 {
     unsafe { stream.byte_add(PID_OFFSET).cast::<u32>().read() }
 }
 
+/// Negative for a stream that has none.
+///
+/// # Safety
+/// The stream is an open one.
+pub unsafe fn descriptor_of_stream(stream: usize) -> i32 {
+    /// Of `_fileno`, which the ABI fixes. `fileno` may set `errno`.
+    const OFFSET: usize = 112;
+    // SAFETY: passed on to the caller.
+    unsafe { ((stream + OFFSET) as *const i32).read() }
+}
+
 /// The definition that the program would have used without us.
 pub fn original(name: &CStr) -> Option<usize> {
     own_object().later().find_map(|object| object.symbol(name))

@@ -6,7 +6,7 @@ use heapwarden_report::units::{counted, duration};
 use heapwarden_report::{Block, Detection, Estimate, Finding, Kind, LeakShare, Pattern, RootKind, RootStep, Sample};
 
 use super::findings::Findings;
-use super::stacks::{Modules, Names, hash};
+use super::stacks::{Modules, Names, hash, is_script};
 
 const MAX_PATH_STEPS: usize = 64;
 /// What [`wire::Estimate`]'s interval stands for.
@@ -105,6 +105,12 @@ impl Scan {
             finding.stacks.allocated = names.stack(modules, allocated);
         }
         self.groups.add(key, finding);
+        if allocated.iter().any(|&frame| is_script(frame))
+            && let Some(group) =
+                self.groups.get_mut(key).filter(|group| !group.stacks.allocated.iter().any(|frame| frame.script))
+        {
+            group.stacks.allocated = names.stack(modules, allocated);
+        }
         key
     }
 }

@@ -27,8 +27,7 @@ struct Module {
 #[derive(Default)]
 pub struct Modules {
     by_number: HashMap<u16, Module>,
-    /// An interpreter's frames, each with what identifies it across processes.
-    scripts: HashMap<u64, (u64, Frame)>,
+    scripts: HashMap<u64, Frame>,
     pub pid: Option<u32>,
 }
 
@@ -51,13 +50,14 @@ impl Modules {
         };
         if self.scripts.len() < MAX_SCRIPT_FRAMES {
             let frame = wire::Frame::new(wire::Frame::SCRIPT, id.into());
-            self.scripts.insert(frame.0, (hash(&(line, function, file)), named));
+            self.scripts.insert(frame.0, named);
         }
     }
 
-    /// Identifies a stack across processes, whatever their load addresses.
+    /// Identifies a stack across processes, whatever their load addresses. A script's lines are taken only now and
+    /// then, so they do not count.
     pub fn key(&self, stack: &[u64]) -> u64 {
-        hash(&stack.iter().map(|&frame| self.place(frame)).collect::<Vec<_>>())
+        hash(&stack.iter().filter(|&&frame| !is_script(frame)).map(|&frame| self.place(frame)).collect::<Vec<_>>())
     }
 
     pub fn path(&self, frame: u64) -> Option<String> {
@@ -72,8 +72,7 @@ impl Modules {
     }
 
     fn place(&self, frame: u64) -> (u64, u64) {
-        let unplaced = || self.scripts.get(&frame).map_or((0, wire::Frame(frame).address()), |script| (script.0, 0));
-        self.resolve(frame).map_or_else(unplaced, |(module, offset)| (module.identity, offset))
+        self.resolve(frame).map_or((0, wire::Frame(frame).address()), |(module, offset)| (module.identity, offset))
     }
 
     fn resolve(&self, frame: u64) -> Option<(&Module, u64)> {
@@ -81,6 +80,10 @@ impl Modules {
         let module = self.by_number.get(&frame.module())?;
         Some((module, frame.address().wrapping_sub(module.bias)))
     }
+}
+
+pub fn is_script(frame: u64) -> bool {
+    wire::Frame(frame).module() == wire::Frame::SCRIPT
 }
 
 pub fn hash(value: &impl Hash) -> u64 {
@@ -113,10 +116,10 @@ impl Names {
                     let look_up = || self.symbolizer.frames(&module.id, modules.pid, offset);
                     named.extend_from_slice(self.cache.entry((module.identity, offset)).or_insert_with(look_up));
                 }
-                None if let Some((_, script)) = modules.scripts.get(&frame) => named.push(script.clone()),
+                None if let Some(script) = modules.scripts.get(&frame) => named.push(script.clone()),
                 None => named.push(Frame { offset: Some(wire::Frame(frame).address()), ..Frame::default() }),
             }
-            if named.last().is_some_and(|frame| frame.function.as_deref() == Some("main")) {
+            if named.last().is_some_and(|frame| frame.function.as_deref() == Some("main") && !frame.script) {
                 break;
             }
         }

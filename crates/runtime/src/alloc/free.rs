@@ -72,6 +72,7 @@ fn free_in_general(address: usize, call: &Call, family: State) {
     let done = thread::with(|thread| {
         if let Some(block) = admit(thread, address, family, call) {
             release(thread, &block, false, call);
+            upkeep::after_change(block.size);
         }
     });
     if done.is_none() {

@@ -6,10 +6,12 @@ mod free;
 mod origin;
 pub(crate) mod page_settings;
 mod resize;
+mod sample;
 
 pub use free::{free, usable_size};
-pub(crate) use origin::site_of;
+pub(crate) use origin::{site_of, site_of_resource};
 pub use resize::reallocate;
+pub(crate) use sample::allocate_sample;
 
 use heapwarden_arch::Call;
 use heapwarden_arch::stack::without_traces;
@@ -122,6 +124,7 @@ fn allocate_with(thread: &Thread, spec: BlockSpec, call: &Call) -> Option<usize>
             &events,
         )
     {
+        thread.local.count(1);
         return Some(start);
     }
     let start = place(thread, &spec, class, origin, tag, &events)?;
@@ -142,7 +145,10 @@ fn place(
 ) -> Option<usize> {
     if class == class::LARGE {
         upkeep::poll();
-        return HEAP.allocate_large(spec.size, spec.alignment, tag, spec.zeroed, events);
+        let start = HEAP.allocate_large(spec.size, spec.alignment, tag, spec.zeroed, events)?;
+        thread.local.count(1);
+        upkeep::after_change(spec.size);
+        return Some(start);
     }
     // SAFETY: both groups are of the class of this size.
     let take = |group| unsafe { thread.local.take(HEAP.is_lean(), group, spec.size, tag) };
@@ -153,7 +159,7 @@ fn place(
 /// Returns a group of the site's, or a shared one, whose cursor has slots.
 fn refill(thread: &Thread, class: usize, origin: Origin, events: &HeapEvents) -> Option<u16> {
     upkeep::poll();
-    let is_shared = |group: u16| usize::from(group) == class;
+    let is_shared = |group: u16| HEAP.group(group).site.get() != origin.site;
     let group = if is_shared(origin.group) { SITES.home(SITES.get(origin.site), class) } else { origin.group };
     if group != origin.group {
         origin.context.inspect(|context| context.group.set(group));

@@ -13,7 +13,7 @@ use super::{
 use crate::heap_events::HeapEvents;
 use crate::parts::{GUARDING, HEAP};
 use crate::rivals::RIVALS;
-use crate::{hooks, thread};
+use crate::{hooks, thread, upkeep};
 
 #[inline(always)]
 pub fn reallocate(address: usize, size: usize, call: &Call) -> usize {
@@ -88,6 +88,7 @@ fn resize_with(thread: &Thread, address: usize, size: usize, call: &Call) -> Opt
         return Some(start);
     };
     if resize_in_place(thread, &block, size, call) {
+        upkeep::after_change(size.abs_diff(block.size));
         return Some(address);
     }
     // Guarded blocks always move, which is quadratic for a large one that grows by small steps.
@@ -102,6 +103,7 @@ fn resize_with(thread: &Thread, address: usize, size: usize, call: &Call) -> Opt
     let moved = unsafe { HEAP.move_contents(&block, start, bytes) };
     hooks::installed().inspect(|hooks| (hooks.moved)(address, start, bytes));
     release(thread, &block, moved, call);
+    upkeep::after_change(block.size);
     Some(start)
 }
 

@@ -80,6 +80,9 @@ pub unsafe extern "C" fn clone(
             status
         }
     }
+    if flags & (libc::CLONE_VM | libc::CLONE_SETTLS | libc::CLONE_VFORK) == libc::CLONE_VM {
+        super::resources::THREAD_LOCALS_ARE_SHARED.set(true);
+    }
     // SAFETY: the type is that of `clone`, with all of its optional arguments.
     unsafe {
         let real = next!(fn(Option<Start>, usize, i32, *mut c_void, usize, usize, usize) -> i32, c"clone");

@@ -3,15 +3,19 @@
 #![allow(clippy::missing_safety_doc)]
 
 mod buffers;
+pub mod descriptors;
 pub mod exec;
 pub mod io;
 pub mod jemalloc;
 pub mod lifecycle;
 pub mod malloc;
+pub mod mappings;
 pub mod operators;
 pub mod pages;
 pub mod pools;
+mod python;
 pub mod raw;
+mod resources;
 pub mod shell;
 pub mod signals;
 

@@ -1,0 +1,165 @@
+//! Samples the small objects that CPython keeps in pools of its own, through its hooks for allocators.
+//!
+//! A sampled object is moved into our heap as it is made. Python passes whatever is not in a pool on to `free`, so only
+//! allocation is hooked, and an object that is not sampled costs one subtraction.
+
+use core::ffi::{CStr, c_char};
+use core::mem::transmute;
+
+use heapwarden_arch::{Call, ExitCall, saving_registers};
+use heapwarden_detectors::growth::samples;
+use heapwarden_host::Object;
+use heapwarden_policy::sampling::Sampler;
+use heapwarden_sys::cell::{Flag, Usize};
+use heapwarden_sys::lock::Lock;
+use heapwarden_sys::time;
+
+use crate::parts::{HEAP, HOST, LINK, WALKER};
+use crate::{alloc, thread};
+
+const LARGEST_POOLED: usize = 512;
+const ARENA_LENGTHS: [usize; 3] = [256 << 10, 1 << 20, 2 << 20];
+/// `PYMEM_DOMAIN_MEM` and `PYMEM_DOMAIN_OBJ`.
+const POOLED_DOMAINS: [i32; 2] = [1, 2];
+
+/// `PyMemAllocatorEx`.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+struct Allocator {
+    context: usize,
+    malloc: usize,
+    calloc: usize,
+    realloc: usize,
+    free: usize,
+}
+
+/// Python's own functions, and the state of the sampling. Python's lock orders the uses; races only skew the samples.
+struct Hooked {
+    bytes_left: Usize,
+    malloc: Usize,
+    calloc: Usize,
+    realloc: Usize,
+    free: Usize,
+    raw_free: Usize,
+    /// Where `mmap` returns to for an arena, and an arena's length.
+    arena: [Usize; 2],
+    was_tried: Flag,
+    /// Never waited for, and held over no call, so it has no place in the order of locks.
+    sampler: Lock<Sampler>,
+}
+
+static HOOKED: Hooked = Hooked {
+    bytes_left: Usize::new(Sampler::FIRST_INTERVAL as usize),
+    malloc: Usize::new(0),
+    calloc: Usize::new(0),
+    realloc: Usize::new(0),
+    free: Usize::new(0),
+    raw_free: Usize::new(0),
+    arena: [const { Usize::new(0) }; 2],
+    was_tried: Flag::new(false),
+    sampler: Lock::new(Sampler::NEW),
+};
+
+/// Whether a mapping is one of Python's arenas. The first shows that pools are in use, and is when the hooks go in.
+pub fn is_arena(length: usize, call: &Call) -> bool {
+    if !HOOKED.was_tried.get()
+        && ARENA_LENGTHS.contains(&length)
+        && let Some(object) = HOST.find(call.return_address).map(|found| found.object())
+        && object.symbol(c"PyMem_SetAllocator").is_some()
+    {
+        HOOKED.was_tried.set(true);
+        if WALKER.python.adopt(object).is_some() && !HEAP.is_lean() && hook(object).is_some() {
+            HOOKED.arena.iter().zip([call.return_address, length]).for_each(|(place, value)| place.set(value));
+        }
+    }
+    HOOKED.arena.each_ref().map(Usize::get) == [call.return_address, length]
+}
+
+fn hook(python: &Object) -> Option<()> {
+    type Access = unsafe extern "C" fn(i32, &mut Allocator);
+    HOOKED.raw_free.set(python.symbol(c"PyMem_RawFree")?);
+    // SAFETY: the types are those of the functions, none of which allocates. The name is null or a constant string.
+    unsafe {
+        let name =
+            transmute::<usize, extern "C" fn() -> *const c_char>(python.symbol(c"_PyMem_GetCurrentAllocatorName")?)();
+        (!name.is_null() && CStr::from_ptr(name) == c"pymalloc").then_some(())?;
+        let get = transmute::<usize, Access>(python.symbol(c"PyMem_GetAllocator")?);
+        let set = transmute::<usize, Access>(python.symbol(c"PyMem_SetAllocator")?);
+        let mut theirs = Allocator::default();
+        get(POOLED_DOMAINS[0], &mut theirs);
+        HOOKED.malloc.set(theirs.malloc);
+        HOOKED.calloc.set(theirs.calloc);
+        HOOKED.realloc.set(theirs.realloc);
+        HOOKED.free.set(theirs.free);
+        let [malloc, calloc, realloc] =
+            [malloc as *const (), calloc as *const (), realloc as *const ()].map(|f| f as usize);
+        POOLED_DOMAINS.into_iter().for_each(|domain| set(domain, &mut Allocator { malloc, calloc, realloc, ..theirs }));
+    }
+    Some(())
+}
+
+/// Calls one of Python's functions. The context of its own allocator is null.
+#[inline(always)]
+fn theirs(function: &Usize, first: usize, second: usize) -> usize {
+    // SAFETY: each takes a context and up to two words, and callers pass what the program did or a block of Python's.
+    unsafe { transmute::<usize, extern "C" fn(usize, usize, usize) -> usize>(function.get())(0, first, second) }
+}
+
+/// Makes the call, and samples the object if it is its turn.
+#[inline(always)]
+fn counted(size: usize, function: &Usize, first: usize, second: usize) -> usize {
+    let pooled = if size <= LARGEST_POOLED { size } else { 0 };
+    let (left, is_due) = HOOKED.bytes_left.get().overflowing_sub(pooled);
+    if is_due {
+        return sampled(size, function, first, second);
+    }
+    HOOKED.bytes_left.set(left);
+    theirs(function, first, second)
+}
+
+extern "C" fn malloc(_: usize, size: usize) -> usize {
+    counted(size, &HOOKED.malloc, size, 0)
+}
+
+extern "C" fn calloc(_: usize, count: usize, size: usize) -> usize {
+    counted(count.saturating_mul(size), &HOOKED.calloc, count, size)
+}
+
+extern "C" fn realloc(_: usize, object: usize, size: usize) -> usize {
+    counted(size, &HOOKED.realloc, object, size)
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn sampled(size: usize, function: &Usize, first: usize, second: usize) -> usize {
+    let object = theirs(function, first, second);
+    let drawn = HOOKED.sampler.try_lock().map(|mut sampler| sampler.sample(time::ticks()));
+    let (level, interval) = drawn.unwrap_or((0, Sampler::FIRST_INTERVAL));
+    HOOKED.bytes_left.set(interval as usize);
+    // What Python has from `malloc` is in the ledger already.
+    if object == 0 || HEAP.extent().contains(&object) || !LINK.is_open() {
+        return object;
+    }
+    // Python counts the blocks that it passes on, and will count ours out. This one counts it in.
+    let probe = theirs(&HOOKED.malloc, LARGEST_POOLED + 1, 0);
+    // SAFETY: the stub takes the size and returns what `allocate` does.
+    let allocate = unsafe { transmute::<unsafe extern "C" fn(), extern "C" fn(usize) -> usize>(allocate_here) };
+    let block = if HEAP.extent().contains(&probe) { allocate(samples::block_size(size, level)) } else { 0 };
+    if block == 0 {
+        theirs(&HOOKED.free, probe, 0);
+        return object;
+    }
+    // SAFETY: the type is that of `PyMem_RawFree`. Both blocks have at least that size.
+    unsafe {
+        transmute::<usize, extern "C" fn(usize)>(HOOKED.raw_free.get())(probe);
+        core::ptr::copy_nonoverlapping(object as *const u8, block as *mut u8, size);
+    }
+    theirs(&HOOKED.free, object, 0);
+    block
+}
+
+saving_registers!(fn allocate_here => allocate);
+
+extern "C" fn allocate(size: usize, here: &ExitCall) -> usize {
+    thread::with(|thread| alloc::allocate_sample(thread, size, &here.call)).flatten().unwrap_or(0)
+}
