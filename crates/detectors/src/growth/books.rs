@@ -113,12 +113,8 @@ impl Books {
     }
 
     fn entries_mut(&mut self) -> &mut [Entry] {
-        // SAFETY: that many are mapped, and `self` is borrowed exclusively.
-        if self.count == 0 {
-            &mut []
-        } else {
-            unsafe { core::slice::from_raw_parts_mut(self.entries.as_ptr(), self.count) }
-        }
+        // SAFETY: the area has its address, that many are mapped, and `self` is borrowed exclusively.
+        unsafe { core::slice::from_raw_parts_mut(self.entries.as_ptr(), self.count) }
     }
 
     fn tally(&mut self, site: u32) -> Option<&mut Tally> {

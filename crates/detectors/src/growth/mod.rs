@@ -4,11 +4,13 @@
 mod books;
 mod descriptors;
 mod ranges;
+mod recycling;
 pub mod samples;
 mod survey;
 
 pub use descriptors::Descriptors;
 pub use ranges::Owner;
+pub use recycling::Recycling;
 
 use core::ops::Range;
 

@@ -54,9 +54,7 @@ impl Host {
     /// `heap` is where the loader's own blocks will lie.
     pub fn start(&self, heap: Range<usize>) {
         self.finder.trust(heap);
-        // The executable may have the copy that counts.
-        self.single_threaded
-            .set(objects::all().find_map(|object| object.symbol(c"__libc_single_threaded")).unwrap_or(0));
+        self.single_threaded.set(first_definition(c"__libc_single_threaded").unwrap_or(0));
     }
 
     pub fn libc(&self) -> Option<Found> {
@@ -122,6 +120,11 @@ pub unsafe fn descriptor_of_stream(stream: usize) -> i32 {
     const OFFSET: usize = 112;
     // SAFETY: passed on to the caller.
     unsafe { ((stream + OFFSET) as *const i32).read() }
+}
+
+/// A variable as the program sees it: the executable may have the copy that counts.
+pub fn first_definition(name: &CStr) -> Option<usize> {
+    objects::all().find_map(|object| object.symbol(name))
 }
 
 /// The definition that the program would have used without us.

@@ -11,7 +11,7 @@ mod sample;
 pub use free::{free, usable_size};
 pub(crate) use origin::{site_of, site_of_resource};
 pub use resize::reallocate;
-pub(crate) use sample::allocate_sample;
+pub(crate) use sample::{allocate_sample, reassign_sample};
 
 use heapwarden_arch::Call;
 use heapwarden_arch::stack::without_traces;

@@ -1,7 +1,7 @@
 //! Allocates the block that takes the place of one of Python's pooled objects.
 
 use heapwarden_arch::Call;
-use heapwarden_heap::{State, Tag};
+use heapwarden_heap::{Block, State, Tag};
 use heapwarden_stacks::{Frames, Memory};
 use heapwarden_threads::Thread;
 
@@ -24,6 +24,15 @@ pub fn allocate_sample(thread: &Thread, size: usize, call: &Call) -> Option<usiz
     let slot_end = start + heapwarden_heap::class::slot_size(class);
     hooks::installed().inspect(|hooks| (hooks.allocated)(start, size, slot_end, true, site));
     Some(start)
+}
+
+/// Puts a sample down to the line that is running.
+pub fn reassign_sample(block: &Block) {
+    let lines = WALKER.python.weave(&[], 0, OPTIONS.frames);
+    if let site @ 1.. = if lines.as_stack().is_empty() { 0 } else { SITES.intern(lines.as_stack()) } {
+        // SAFETY: the block is live, and only the holder of its interpreter's lock frees it.
+        unsafe { HEAP.resize_small(block, block.size, Tag::new(site, State::Excused)) };
+    }
 }
 
 fn site_of_sample(thread: &Thread, call: &Call) -> u32 {

@@ -7,8 +7,8 @@ use core::ffi::{CStr, c_char};
 use core::mem::transmute;
 
 use heapwarden_arch::{Call, ExitCall, saving_registers};
-use heapwarden_detectors::growth::samples;
-use heapwarden_host::Object;
+use heapwarden_detectors::growth::{Recycling, samples};
+use heapwarden_host::{self as host, Object};
 use heapwarden_policy::sampling::Sampler;
 use heapwarden_sys::cell::{Flag, Usize};
 use heapwarden_sys::lock::Lock;
@@ -18,6 +18,8 @@ use crate::parts::{HEAP, HOST, LINK, WALKER};
 use crate::{alloc, thread};
 
 const LARGEST_POOLED: usize = 512;
+/// Above it the program allocates too fast for a look at each call.
+const HIGHEST_FOLLOWED_LEVEL: u32 = 3;
 const ARENA_LENGTHS: [usize; 3] = [256 << 10, 1 << 20, 2 << 20];
 /// `PYMEM_DOMAIN_MEM` and `PYMEM_DOMAIN_OBJ`.
 const POOLED_DOMAINS: [i32; 2] = [1, 2];
@@ -44,8 +46,17 @@ struct Hooked {
     /// Where `mmap` returns to for an arena, and an arena's length.
     arena: [Usize; 2],
     was_tried: Flag,
-    /// Never waited for, and held over no call, so it has no place in the order of locks.
-    sampler: Lock<Sampler>,
+    /// `PyInterpreterState_Head` and `PyInterpreterState_Main`.
+    interpreters: [Usize; 2],
+    /// Never waited for, so it has no place in the order of locks.
+    sampling: Lock<Sampling>,
+}
+
+struct Sampling {
+    sampler: Sampler,
+    recycling: Recycling,
+    /// While samples are being followed, every call has to come by the slow path, and this has the true count.
+    bytes_set_aside: usize,
 }
 
 static HOOKED: Hooked = Hooked {
@@ -57,7 +68,8 @@ static HOOKED: Hooked = Hooked {
     raw_free: Usize::new(0),
     arena: [const { Usize::new(0) }; 2],
     was_tried: Flag::new(false),
-    sampler: Lock::new(Sampler::NEW),
+    interpreters: [const { Usize::new(0) }; 2],
+    sampling: Lock::new(Sampling { sampler: Sampler::NEW, recycling: Recycling::NEW, bytes_set_aside: 0 }),
 };
 
 /// Whether a mapping is one of Python's arenas. The first shows that pools are in use, and is when the hooks go in.
@@ -78,6 +90,10 @@ pub fn is_arena(length: usize, call: &Call) -> bool {
 fn hook(python: &Object) -> Option<()> {
     type Access = unsafe extern "C" fn(i32, &mut Allocator);
     HOOKED.raw_free.set(python.symbol(c"PyMem_RawFree")?);
+    HOOKED.interpreters[0].set(python.symbol(c"PyInterpreterState_Head")?);
+    HOOKED.interpreters[1].set(python.symbol(c"PyInterpreterState_Main")?);
+    let types = [c"PyDict_Type", c"PyList_Type", c"PyTuple_Type", c"PyFloat_Type"];
+    HOOKED.sampling.try_lock()?.recycling.types = types.map(|name| host::first_definition(name).unwrap_or(1));
     // SAFETY: the types are those of the functions, none of which allocates. The name is null or a constant string.
     unsafe {
         let name =
@@ -133,13 +149,45 @@ extern "C" fn realloc(_: usize, object: usize, size: usize) -> usize {
 #[inline(never)]
 extern "C" fn sampled(size: usize, function: &Usize, first: usize, second: usize) -> usize {
     let object = theirs(function, first, second);
-    let drawn = HOOKED.sampler.try_lock().map(|mut sampler| sampler.sample(time::ticks()));
-    let (level, interval) = drawn.unwrap_or((0, Sampler::FIRST_INTERVAL));
-    HOOKED.bytes_left.set(interval as usize);
+    let level = with_sampling(|sampling| {
+        // Another interpreter, with a lock of its own, could free a sample as we look at it.
+        if theirs(&HOOKED.interpreters[0], 0, 0) != theirs(&HOOKED.interpreters[1], 0, 0) {
+            sampling.recycling.stop();
+        }
+        sampling.recycling.look(&HEAP, alloc::reassign_sample);
+        if let Some(left) = sampling.bytes_set_aside.checked_sub(size) {
+            sampling.bytes_set_aside = left;
+            return None;
+        }
+        let (level, interval) = sampling.sampler.sample(time::ticks());
+        sampling.bytes_set_aside = interval as usize;
+        Some(level)
+    });
     // What Python has from `malloc` is in the ledger already.
-    if object == 0 || HEAP.extent().contains(&object) || !LINK.is_open() {
+    let level = level.flatten().filter(|_| object != 0 && !HEAP.extent().contains(&object) && LINK.is_open());
+    let Some((level, block)) = level.and_then(|level| Some((level, move_to_heap(object, size, level)?))) else {
         return object;
+    };
+    if level <= HIGHEST_FOLLOWED_LEVEL {
+        with_sampling(|sampling| sampling.recycling.follow(block, time::ticks()));
     }
+    block
+}
+
+/// `work` finds the count of bytes set aside.
+fn with_sampling<T>(work: impl FnOnce(&mut Sampling) -> T) -> Option<T> {
+    let mut sampling = HOOKED.sampling.try_lock()?;
+    sampling.bytes_set_aside += HOOKED.bytes_left.get();
+    let result = work(&mut sampling);
+    HOOKED.bytes_left.set(if sampling.recycling.is_following() {
+        0
+    } else {
+        core::mem::take(&mut sampling.bytes_set_aside)
+    });
+    Some(result)
+}
+
+fn move_to_heap(object: usize, size: usize, level: u32) -> Option<usize> {
     // Python counts the blocks that it passes on, and will count ours out. This one counts it in.
     let probe = theirs(&HOOKED.malloc, LARGEST_POOLED + 1, 0);
     // SAFETY: the stub takes the size and returns what `allocate` does.
@@ -147,7 +195,7 @@ extern "C" fn sampled(size: usize, function: &Usize, first: usize, second: usize
     let block = if HEAP.extent().contains(&probe) { allocate(samples::block_size(size, level)) } else { 0 };
     if block == 0 {
         theirs(&HOOKED.free, probe, 0);
-        return object;
+        return None;
     }
     // SAFETY: the type is that of `PyMem_RawFree`. Both blocks have at least that size.
     unsafe {
@@ -155,7 +203,7 @@ extern "C" fn sampled(size: usize, function: &Usize, first: usize, second: usize
         core::ptr::copy_nonoverlapping(object as *const u8, block as *mut u8, size);
     }
     theirs(&HOOKED.free, object, 0);
-    block
+    Some(block)
 }
 
 saving_registers!(fn allocate_here => allocate);

@@ -7,7 +7,7 @@ mod objects;
 use core::ffi::CStr;
 use core::mem::transmute;
 
-use heapwarden_host::{Host, Object};
+use heapwarden_host::{self as host, Host, Object};
 use heapwarden_protocol::{Frame, MAX_FRAMES, Stack};
 use heapwarden_sys::cell::{U8, U16, Usize};
 
@@ -46,7 +46,7 @@ impl Python {
         let evaluator = object.extent_of(NAMES[0])?;
         let layout = Layout::of_interpreter(object)?;
         for (name, address) in NAMES.iter().zip(&self.addresses) {
-            address.set(object.symbol(name)?);
+            address.set(host::first_definition(name).filter(|_| *name == NAMES[3]).or_else(|| object.symbol(name))?);
         }
         self.evaluator_end.set(evaluator.end);
         self.module.set(self.modules.frame_at(evaluator.start).module());
