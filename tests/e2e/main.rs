@@ -18,6 +18,7 @@ mod model;
 mod not_watched;
 mod pools;
 mod promises;
+mod python;
 mod real_programs;
 mod reports;
 mod resilience;

@@ -69,7 +69,9 @@ pub struct Books {
     entries: Area<Entry>,
     count: usize,
     serial: u32,
+    /// In this survey: the searches for an account to give up, and the least that the last of them found.
     evictions: usize,
+    least_worth: i64,
     pub(super) surveys: Pace,
     pub(super) use_tests: Pace,
     /// A survey is urgent once the heap's spans take more than this.
@@ -94,6 +96,7 @@ impl Books {
             count: 0,
             serial: 0,
             evictions: 0,
+            least_worth: 0,
             surveys: Pace::every(1_000_000),
             use_tests: Pace::every(2_000_000),
             grown_from: 2 << 20,
@@ -138,7 +141,7 @@ impl Books {
             self.count += 1;
             self.assign(self.count - 1, Owner { site: 0, resource });
         }
-        self.evictions = 0;
+        (self.evictions, self.least_worth) = (0, 0);
         Some(())
     }
 
@@ -195,12 +198,13 @@ impl Books {
 
     /// Makes room for a site that holds twice what the least does. An account that has extents in this survey stays.
     fn evict(&mut self, worth: i64) -> Option<usize> {
+        (self.evictions < MOST_EVICTIONS && worth / 2 > self.least_worth).then_some(())?;
         self.evictions += 1;
-        (self.evictions <= MOST_EVICTIONS).then_some(())?;
         let entries = self.entries().iter().zip(0..).skip(RESOURCES.len());
         let dispensable = entries.filter(|(entry, _)| !entry.is_suspect && !entry.is_parent && entry.extent_bytes == 0);
-        let (&least, index) =
-            dispensable.min_by_key(|(entry, _)| entry.worth).filter(|(least, _)| least.worth < worth / 2)?;
+        let (&least, index) = dispensable.min_by_key(|(entry, _)| entry.worth)?;
+        self.least_worth = least.worth;
+        (least.worth < worth / 2).then_some(())?;
         self.tally(least.owner.site)?.account = 0;
         Some(index)
     }

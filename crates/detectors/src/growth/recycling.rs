@@ -14,7 +14,7 @@ const CREDIT: u32 = 600_000;
 const PERIOD_TICKS: u64 = 3 << 30;
 const CHANGE_COST: u32 = 200;
 /// The smallest table of a dict's keys, before 3.11 and from then on.
-const KEYS_BYTES: [usize; 2] = [160, 128];
+const KEYS_BYTES: [usize; 2] = [176, 128];
 const COMPARED_WORDS: usize = 6;
 
 #[derive(Clone, Copy)]

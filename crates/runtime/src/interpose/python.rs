@@ -1,7 +1,7 @@
 //! Samples the small objects that CPython keeps in pools of its own, through its hooks for allocators.
 //!
-//! A sampled object is moved into our heap as it is made. Python passes whatever is not in a pool on to `free`, so only
-//! allocation is hooked, and an object that is not sampled costs one subtraction.
+//! A sampled object is moved into our heap as it is made. Python passes whatever is not in a pool on to `free`, so an
+//! object that is not sampled costs one subtraction, and its death one comparison.
 
 use core::ffi::{CStr, c_char};
 use core::mem::transmute;
@@ -107,9 +107,11 @@ fn hook(python: &Object) -> Option<()> {
         HOOKED.calloc.set(theirs.calloc);
         HOOKED.realloc.set(theirs.realloc);
         HOOKED.free.set(theirs.free);
-        let [malloc, calloc, realloc] =
-            [malloc as *const (), calloc as *const (), realloc as *const ()].map(|f| f as usize);
-        POOLED_DOMAINS.into_iter().for_each(|domain| set(domain, &mut Allocator { malloc, calloc, realloc, ..theirs }));
+        let [malloc, calloc, realloc, free] =
+            [malloc as *const (), calloc as *const (), realloc as *const (), free as *const ()].map(|f| f as usize);
+        POOLED_DOMAINS
+            .into_iter()
+            .for_each(|domain| set(domain, &mut Allocator { malloc, calloc, realloc, free, ..theirs }));
     }
     Some(())
 }
@@ -145,16 +147,32 @@ extern "C" fn realloc(_: usize, object: usize, size: usize) -> usize {
     counted(size, &HOOKED.realloc, object, size)
 }
 
+/// A statement that allocates nothing after it has taken a recycled object mostly still frees something.
+extern "C" fn free(_: usize, object: usize) -> usize {
+    if HOOKED.bytes_left.get() == 0 { look_and_free(object) } else { theirs(&HOOKED.free, object, 0) }
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn look_and_free(object: usize) -> usize {
+    with_sampling(look_at_samples);
+    theirs(&HOOKED.free, object, 0)
+}
+
+fn look_at_samples(sampling: &mut Sampling) {
+    // Another interpreter, with a lock of its own, could free a sample as we look at it.
+    if theirs(&HOOKED.interpreters[0], 0, 0) != theirs(&HOOKED.interpreters[1], 0, 0) {
+        sampling.recycling.stop();
+    }
+    sampling.recycling.look(&HEAP, alloc::reassign_sample);
+}
+
 #[cold]
 #[inline(never)]
 extern "C" fn sampled(size: usize, function: &Usize, first: usize, second: usize) -> usize {
     let object = theirs(function, first, second);
     let level = with_sampling(|sampling| {
-        // Another interpreter, with a lock of its own, could free a sample as we look at it.
-        if theirs(&HOOKED.interpreters[0], 0, 0) != theirs(&HOOKED.interpreters[1], 0, 0) {
-            sampling.recycling.stop();
-        }
-        sampling.recycling.look(&HEAP, alloc::reassign_sample);
+        look_at_samples(sampling);
         if let Some(left) = sampling.bytes_set_aside.checked_sub(size) {
             sampling.bytes_set_aside = left;
             return None;

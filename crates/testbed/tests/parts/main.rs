@@ -2,6 +2,7 @@
 
 mod aging;
 mod errors;
+mod growth;
 mod guards;
 mod link;
 mod pools;
