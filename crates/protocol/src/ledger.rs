@@ -7,9 +7,10 @@ use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::*};
 
 use crate::wire::{Wire, Writer, wire_enum};
 
-pub const ACCOUNTS: usize = 2048;
-pub const LISTED_BLOCKS: usize = 512;
-pub const LISTED_MAPPINGS: usize = 2048;
+// Every process maps every slot, and that counts towards a limit on its address space.
+pub const ACCOUNTS: usize = 512;
+pub const LISTED_BLOCKS: usize = 160;
+pub const LISTED_MAPPINGS: usize = 512;
 pub const OWN_RANGES: usize = 12;
 
 wire_enum! {

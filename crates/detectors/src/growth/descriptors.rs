@@ -18,8 +18,8 @@ pub struct Descriptors {
 }
 
 impl Descriptors {
-    /// Most programs never get this far, and so pay nothing. One that leaks soon does.
-    pub const FIRST: usize = 24;
+    /// Most short programs never get this far, and so pay nothing. One that leaks soon does.
+    pub const FIRST: usize = 8;
 
     pub(super) const fn new() -> Self {
         // SAFETY: zero is a valid word.
