@@ -18,7 +18,7 @@ pub const CHECK_LIBRARY: Library = Library {
 pub struct Args {
     #[command(flatten)]
     common: LaunchFlags,
-    /// When uninitialised heap bytes are an error
+    /// When uninitialised bytes are an error
     #[arg(long, value_name = "WHEN", default_value = "uses", help_heading = "Checks")]
     uninit: Uninit,
     /// How much freed memory waits before it is reused
@@ -36,6 +36,8 @@ pub struct Args {
 enum Uninit {
     /// When they decide a branch, an address or a system call
     Uses,
+    /// The same, with no excuse for garbage collectors and optimised Rust
+    Strict,
     /// Whenever they are loaded, even for a harmless copy
     Loads,
     /// Never

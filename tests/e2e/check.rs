@@ -16,6 +16,17 @@ fn finds_bugs_in_unusual_accesses() {
 }
 
 #[test]
+fn follows_uninitialised_values_everywhere() {
+    score("cases/unset.cpp", "check", "check", |_| true);
+}
+
+#[test]
+fn a_report_names_the_function_whose_local_was_never_set() {
+    let outcome = run_case("check", "cases/unset.cpp", "a_local_where_an_earlier_frame_was");
+    outcome.assert_says("an uninitialised value from a local of unset_local_of_a_leaf");
+}
+
+#[test]
 fn correct_programs_are_clean() {
     score("cases/clean.cpp", "check", "check", |_| true);
 }
@@ -64,8 +75,6 @@ fn halt_stops_before_the_program_goes_on() {
 
 #[test]
 fn what_is_not_modelled_is_stated() {
-    let outcome = run_case("check", "cases/translated.cpp", "a_thread_on_a_stack_from_the_heap");
-    outcome.assert_says("kept a stack in a heap block");
     if have("perl") {
         let outcome = Session::new("check").args(["perl", "-e", "syscall 999, 1, 2, 3 for 1..2"]).output();
         outcome.assert_says("no model for 2 system calls (number 999)");

@@ -15,6 +15,9 @@ pub struct Blame {
 }
 
 impl Blame {
+    /// For work on the heap alone, which reports nothing.
+    pub const NOWHERE: Self = Self { pc: 0, sp: 0, bp: 0, detail: "", is_stand_in: false };
+
     pub fn instruction(pc: u64, registers: &Registers) -> Self {
         let (sp, bp) = (registers.general[RSP as usize], registers.general[RBP as usize]);
         Self { pc, sp, bp, detail: "", is_stand_in: false }

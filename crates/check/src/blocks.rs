@@ -1,12 +1,11 @@
 //! Keeping the shadow in step with the heap.
 
-use heapwarden_protocol::Gap;
-
+use crate::blame::Blame;
 use crate::checker::Checker;
-use crate::counters::note_once;
-use crate::host_call::{HostCall, retranslate};
+use crate::host_call::HostCall;
+use crate::layout::in_heap;
 use crate::notes::{Note, RED_ZONE, containing};
-use crate::shadow::{self, NO_ACCESS, UNINITIALISED, large};
+use crate::shadow::{NO_ACCESS, SPECIAL, UNINITIALISED, is_forbidden, large};
 
 impl Checker {
     #[inline(always)]
@@ -17,14 +16,14 @@ impl Checker {
     #[inline(always)]
     fn fence(&self, end: u64, slot_end: u64) {
         self.shadow.fill(end, slot_end - end, NO_ACCESS);
-        if slot_end > shadow::NARROW_END && self.shadow.widen() {
-            HostCall::Retranslate.make();
-        }
     }
 
     /// Marks the bytes up to a block's end, and the red zone after them.
     #[inline(always)]
     fn paint_to_fence(&self, start: u64, size: u64, slot_end: u64, state: u8) {
+        if !self.shadow.claim_heap(start, slot_end) && self.shadow.widen() {
+            HostCall::Retranslate.make();
+        }
         if size < large::FROM {
             self.shadow.fill(start, size, state);
             self.fence(start + size, slot_end);
@@ -47,10 +46,8 @@ impl Checker {
     pub fn allocated(&self, start: usize, size: usize, slot_end: usize, zeroed: bool) {
         let (start, size) = (start as u64, size as u64);
         // The slot before has a red zone there, unless it has never been used.
-        if let Some(before) = self
-            .shadow
-            .of(start - RED_ZONE, RED_ZONE)
-            .filter(|before| before.get(RED_ZONE as usize - 1) & NO_ACCESS == 0)
+        if let Some(before) =
+            self.shadow.of(start - RED_ZONE, RED_ZONE).filter(|before| !is_forbidden(before.get(RED_ZONE as usize - 1)))
         {
             before.fill(NO_ACCESS);
         }
@@ -87,8 +84,12 @@ impl Checker {
             let piece = |start: usize| self.shadow.of((start + offset) as u64, (bytes - offset).min(PIECE) as u64);
             let Some((source, target)) = piece(from).zip(piece(to)) else { return };
             match source.summary() {
-                summary if summary & UNINITIALISED == 0 || summary & NO_ACCESS != 0 => target.define(),
-                _ => target.copy_from(source),
+                0 => target.define(),
+                UNINITIALISED => target.copy_from(source),
+                summary if summary & SPECIAL == 0 => {
+                    self.carry(((to + offset) as u64, target), ((from + offset) as u64, source), &Blame::NOWHERE)
+                }
+                _ => target.define(),
             }
         }
     }
@@ -107,20 +108,13 @@ impl Checker {
         self.paint_to_fence((start + kept) as u64, (size - kept) as u64, slot_end as u64, self.fresh());
     }
 
-    /// Something that we cannot follow may have written from here to the end of the block.
+    /// Something that we cannot follow may have written from here to the end of the block, or of any likely structure.
     pub fn define_rest(&self, address: u64) {
-        if let Some(block) = containing(address) {
-            self.shadow.define(address, (block.start + block.size) as u64 - address);
-        }
-    }
-
-    /// Stores through `rsp` are not checked, so no byte of a stack may be marked as uninitialised, now or later.
-    pub fn used_as_stack(&self, address: u64) {
-        let Some(block) = containing(address) else { return };
-        self.shadow.define(block.start as u64, block.size as u64);
-        if self.settings.stop_carrying_taint() {
-            note_once(Gap::StackInHeap);
-            retranslate();
+        const LARGEST_STRUCTURE: u64 = 4096;
+        match containing(address) {
+            Some(block) => self.shadow.define(address, (block.start + block.size) as u64 - address),
+            None if in_heap(address) => {}
+            None => self.shadow.define(address, LARGEST_STRUCTURE),
         }
     }
 }

@@ -1,16 +1,20 @@
 //! All that the checker knows. The files that import this one each add the methods of one job.
 
+use core::sync::atomic::AtomicU64;
+
 use heapwarden_sys::lock::Lock;
 
 use crate::counters::Counters;
+use crate::frames::Frames;
 use crate::inject::Injector;
 use crate::origins::Origins;
 use crate::pools::Pools;
 use crate::progress::Progress;
+use crate::runtimes::Runtimes;
 use crate::settings::Settings;
 use crate::shadow::ShadowMap;
 use crate::stale::Staleness;
-use crate::taint::Contexts;
+use crate::vacate::RedZoneUsers;
 
 /// The locks are taken only by the host, inside the translator's lock.
 pub struct Checker {
@@ -21,21 +25,32 @@ pub struct Checker {
     pub staleness: Staleness,
     pub injector: Injector,
     pub counters: Counters,
-    pub contexts: Lock<Contexts>,
+    pub runtimes: Runtimes,
+    pub frames: Frames,
+    /// Zero until the program first asks for it.
+    pub program_break: AtomicU64,
+    pub red_zone_users: Lock<RedZoneUsers>,
     pub pools: Lock<Pools>,
 }
 
 impl Checker {
-    pub const fn new(shadow: ShadowMap) -> Self {
+    /// # Safety
+    /// [`crate::layout::OWN_MEMORY`] is mapped before it is used.
+    pub const unsafe fn new() -> Self {
+        // SAFETY: passed on to the caller.
+        let (shadow, origins) = unsafe { (ShadowMap::new(), Origins::new()) };
         Self {
             settings: Settings::new(),
             shadow,
             progress: Progress::new(),
-            origins: Origins::new(),
+            origins,
             staleness: Staleness::new(),
             injector: Injector::new(),
             counters: Counters::new(),
-            contexts: Lock::new(Contexts::new()),
+            runtimes: Runtimes::new(),
+            frames: Frames::new(),
+            program_break: AtomicU64::new(0),
+            red_zone_users: Lock::new(RedZoneUsers::new()),
             pools: Lock::new(Pools::new()),
         }
     }

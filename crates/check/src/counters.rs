@@ -2,7 +2,7 @@
 
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use heapwarden_protocol::{Gap, Message, Note};
+use heapwarden_protocol::{EXCUSE_STATISTICS, Gap, Message, Note};
 use heapwarden_runtime::checker;
 
 pub fn count(name: &str, value: u64) {
@@ -12,13 +12,8 @@ pub fn count(name: &str, value: u64) {
 }
 
 /// The report's statistics count the processes with each of these gaps.
-const GAP_STATISTICS: [(Gap, &str); 5] = [
-    (Gap::NotTranslated, "not_translated"),
-    (Gap::LostTrack, "lost_track"),
-    (Gap::AsynchronousIo, "asynchronous_io"),
-    (Gap::StackInHeap, "stacks_in_heap"),
-    (Gap::TooManyStates, "too_many_states"),
-];
+const GAP_STATISTICS: [(Gap, &str); 3] =
+    [(Gap::NotTranslated, "not_translated"), (Gap::LostTrack, "lost_track"), (Gap::AsynchronousIo, "asynchronous_io")];
 
 pub fn note_once(gap: Gap) {
     if checker::note_gap(gap) {
@@ -59,6 +54,8 @@ pub struct Counters {
     unmodelled_calls: Counter,
     named_calls: [AtomicBool; 1000],
     pub ignored_requests: Counter,
+    pub uses_by_collectors: Counter,
+    pub branches_in_rust: Counter,
 }
 
 impl Counters {
@@ -66,12 +63,14 @@ impl Counters {
         Self {
             unmodelled_calls: Counter(send_unmodelled_calls, AtomicU64::new(0)),
             named_calls: [const { AtomicBool::new(false) }; 1000],
+            uses_by_collectors: Counter(|uses| count(EXCUSE_STATISTICS[0], uses), AtomicU64::new(0)),
+            branches_in_rust: Counter(|uses| count(EXCUSE_STATISTICS[1], uses), AtomicU64::new(0)),
             ignored_requests: Counter(send_ignored_requests, AtomicU64::new(0)),
         }
     }
 
-    fn all(&self) -> [&Counter; 2] {
-        [&self.unmodelled_calls, &self.ignored_requests]
+    fn all(&self) -> [&Counter; 4] {
+        [&self.unmodelled_calls, &self.ignored_requests, &self.uses_by_collectors, &self.branches_in_rust]
     }
 
     /// Each process also names each such call once.

@@ -1,199 +1,193 @@
 //! The machine code of checks.
 //!
-//! The usual check is one comparison of the shadow with zero, and a jump that is not taken. Whatever else a site turns
-//! out to meet gets a stub of its own, made the first time, so that the host sees each case once.
+//! The usual check is one comparison of the shadow with zero, and a jump that is not taken. A store that turns out to
+//! meet fresh memory gets a stub of its own, made the first time, so that the host sees that case once.
 
-use heapwarden_translator::asm::{Condition, Forward, GS, Mem, RAX, RCX};
-use heapwarden_translator::{Context, Emitter, Exit, tool_word_operand};
+use heapwarden_translator::asm::{Condition, FS, GS, Mem, RAX, RCX, RSP};
+use heapwarden_translator::{Emitter, Exit};
 
-use crate::layout::{WIDE_BITS, WINDOW};
-use crate::shadow::UNINITIALISED;
-
-const SAVED_RCX: usize = 0;
-const SAVED_RAX: usize = 1;
-const ADDRESS: usize = 2;
-/// The first of the words that hold the addresses of tainted loads.
-pub const ORIGIN: usize = 3;
-/// The context that waits for the loader to bind a symbol, below the stack pointer of that call.
-pub const BINDING: usize = 7;
+use crate::frames::{RED_ZONE, RETURNED_REACH};
+use crate::layout::{SKEW, WIDE_MASK};
+use crate::shadow::SPECIAL;
+use crate::words::Word;
 
 /// An access that is checked.
 #[derive(Clone, Copy)]
 pub struct Site {
     pub mem: Mem,
+    /// The address itself, in place of `mem`.
+    pub fixed: Option<u64>,
     pub size: u32,
     pub flags_live: bool,
     pub wide: bool,
 }
 
 /// Offsets and sizes of pieces that cover `size` bytes. The last may overlap the one before.
-fn pieces(size: u32, widest: u32) -> impl Iterator<Item = (i32, u32)> {
+pub fn pieces(size: u32, widest: u32) -> impl Iterator<Item = (i32, u32)> {
     let piece = 1 << size.min(widest).ilog2();
     (0..size).step_by(piece as usize).map(move |offset| (offset.min(size - piece) as i32, piece))
 }
 
-/// Four shadow bytes, for the low bits of `mask`.
-fn pattern(mask: u64) -> u32 {
-    u32::from_le_bytes(core::array::from_fn(|byte| (mask >> byte & 1) as u8 * UNINITIALISED))
-}
-
-fn narrow_shadow(mem: Mem) -> Mem {
-    Mem { segment: GS, narrow: true, ..mem }
-}
-
-/// Turns the address in `rcx` into its shadow's operand, leaving the flags alone.
-fn shadow_of_rcx(out: &mut Emitter, wide: bool) -> Mem {
-    if !wide {
-        return narrow_shadow(Mem::at(RCX, 0));
-    }
-    let mask = out.literal((1 << WIDE_BITS) - 1);
-    out.bytes(&[0xc4, 0xe2, 0xf2, 0xf5, 0x0d]); // pext rcx, rcx, [rip + mask]
+/// `pext rcx, rcx, mask`, which leaves the flags alone.
+fn extract_from_rcx(out: &mut Emitter, mask: u64) {
+    let mask = out.shared_literal(mask);
+    out.bytes(&[0xc4, 0xe2, 0xf2, 0xf5, 0x0d]);
     out.relative(mask);
-    Mem { segment: GS, ..Mem::at(RCX, 0) }
+}
+
+/// Gives `rcx` back, and leaves by `exit` if it was zero, or if it was not.
+fn exit_by_rcx(out: &mut Emitter, if_zero: bool, exit: &Exit) {
+    // jrcxz over the next two, or else over a jump that skips them
+    out.bytes(if if_zero { &[0xe3, 2, 0xeb, 14] } else { &[0xe3, 14] });
+    out.load(RCX, Word::SavedRcx.operand());
+    out.jump_to_exit(None, exit);
+    out.load(RCX, Word::SavedRcx.operand());
+}
+
+/// Leaves by `exit` if the thread's filter has one of these bits.
+pub fn test_filter(out: &mut Emitter, bits: u32, flags_live: bool, exit: &Exit) {
+    if flags_live {
+        out.store(Word::SavedRcx.operand(), RCX);
+        out.load(RCX, Word::Filter.operand());
+        extract_from_rcx(out, bits.into());
+        exit_by_rcx(out, false, exit);
+    } else {
+        out.op_immediate(4, 0xf6, 0, Word::Filter.operand(), bits); // test
+        out.jump_to_exit(Some(Condition::NOT_EQUAL), exit);
+    }
 }
 
 impl Site {
-    /// Leaves by `exit`, which resumes after the check, unless every shadow byte is zero.
+    pub fn on_stack(offset: i32, size: u32, wide: bool) -> Self {
+        Self { mem: Mem::at(RSP, offset), fixed: None, size, flags_live: true, wide }
+    }
+
+    /// The shadow's operand, if that needs no register.
+    fn direct(self) -> Option<Mem> {
+        let mem = self.fixed.map_or(self.mem, |address| Mem { displacement: address as i32, ..Mem::default() });
+        (!self.wide && mem.segment == 0).then_some(Mem { segment: GS, narrow: true, ..mem.plus(SKEW) })
+    }
+
+    /// Saves `rcx`, and puts the address in it.
+    fn address_to_rcx(self, out: &mut Emitter) {
+        out.store(Word::SavedRcx.operand(), RCX);
+        match self.fixed {
+            Some(address) => out.constant(RCX, address),
+            None => out.lea(RCX, self.mem),
+        }
+        if self.mem.segment == FS {
+            out.store(Word::SavedRax.operand(), RAX);
+            out.load(RAX, Mem { segment: FS, ..Mem::default() });
+            out.lea(RCX, Mem { index: Some((RAX, 0)), ..Mem::at(RCX, 0) });
+            out.load(RAX, Word::SavedRax.operand());
+        }
+    }
+
+    fn shadow_of_rcx(self, out: &mut Emitter) -> Mem {
+        if self.wide {
+            extract_from_rcx(out, WIDE_MASK);
+        }
+        Mem { segment: GS, narrow: !self.wide, ..Mem::at(RCX, SKEW) }
+    }
+
+    /// Emits code that uses the shadow's operand and does not leave.
+    pub fn with_shadow(self, out: &mut Emitter, emit: impl FnOnce(&mut Emitter, Mem)) {
+        match self.direct() {
+            Some(shadow) => emit(out, shadow),
+            None => {
+                self.address_to_rcx(out);
+                let shadow = self.shadow_of_rcx(out);
+                emit(out, shadow);
+                out.load(RCX, Word::SavedRcx.operand());
+            }
+        }
+    }
+
+    /// Leaves by `exit` if the first `size` shadow bytes from `offset` on are `value`, or if they are not.
+    fn compare(self, out: &mut Emitter, (offset, size): (i32, u32), value: u8, if_equal: bool, exit: &Exit) {
+        if !self.flags_live {
+            self.with_shadow(out, |out, shadow| out.compare_immediate(size, shadow.plus(offset), value.into()));
+            return out.jump_to_exit(Some(if if_equal { Condition::EQUAL } else { Condition::NOT_EQUAL }), exit);
+        }
+        let shadow = self.direct().inspect(|_| out.store(Word::SavedRcx.operand(), RCX)).unwrap_or_else(|| {
+            self.address_to_rcx(out);
+            self.shadow_of_rcx(out)
+        });
+        out.load_extended(size, RCX, shadow.plus(offset));
+        if value != 0 {
+            out.lea(RCX, Mem::at(RCX, -i32::from(value)));
+        }
+        exit_by_rcx(out, if_equal, exit);
+    }
+
+    /// Leaves by `exit` unless every shadow byte is zero.
     pub fn check(self, out: &mut Emitter, exit: &Exit) {
-        for (offset, size) in pieces(self.size, 8) {
-            let mem = self.mem.plus(offset);
-            if !self.flags_live && !self.wide {
-                out.compare_immediate(size, narrow_shadow(mem), 0);
-                out.jump_to_exit(Some(Condition::NOT_EQUAL), exit);
-                continue;
-            }
-            out.store(tool_word_operand(SAVED_RCX), RCX);
-            let shadow = if self.wide {
-                out.lea(RCX, mem);
-                shadow_of_rcx(out, self.wide)
-            } else {
-                narrow_shadow(mem)
-            };
-            out.load_extended(size, RCX, shadow);
-            out.bytes(&[0xe3, 14]); // jrcxz over the next two
-            out.load(RCX, tool_word_operand(SAVED_RCX));
-            out.jump_to_exit(None, exit);
-            out.load(RCX, tool_word_operand(SAVED_RCX));
-        }
-        out.resume_here(exit);
+        pieces(self.size, 8).for_each(|piece| self.compare(out, piece, 0, false, exit));
     }
 
-    /// Frees `rcx` and the flags. Returns the shadow's operand, and the jump taken by an address outside the heap.
-    fn enter(self, out: &mut Emitter) -> (Mem, Forward) {
-        out.store(tool_word_operand(SAVED_RCX), RCX);
-        out.lea(RCX, self.mem);
-        if self.flags_live {
-            out.store(tool_word_operand(SAVED_RAX), RAX);
-            out.save_flags();
-        }
-        out.store(tool_word_operand(ADDRESS), RCX);
-        let (size, skipped) = if self.wide { (2, WIDE_BITS / 8) } else { (4, 4) };
-        out.compare_immediate(size, tool_word_operand(ADDRESS).plus(skipped as i32), (WINDOW >> (8 * skipped)) as u32);
-        let foreign = out.jump_forward(Some(Condition::NOT_EQUAL));
-        (shadow_of_rcx(out, self.wide), foreign)
+    /// Leaves by `exit` if the first shadow byte is `state`, or if it is not.
+    pub fn check_state(self, out: &mut Emitter, state: u8, if_equal: bool, exit: &Exit) {
+        self.compare(out, (0, 1), state, if_equal, exit);
     }
 
-    fn leave(self, out: &mut Emitter) {
-        if self.flags_live {
-            out.restore_flags();
-            out.load(RAX, tool_word_operand(SAVED_RAX));
-        }
-        out.load(RCX, tool_word_operand(SAVED_RCX));
+    /// Marks the bytes as initialised, whatever they were.
+    pub fn define(self, out: &mut Emitter) {
+        self.with_shadow(out, |out, shadow| self.zero(out, shadow));
     }
 
-    /// Jumps to `target` if some byte is more than uninitialised.
-    fn refuse_forbidden(self, out: &mut Emitter, shadow: Mem, target: u64) {
+    fn zero(self, out: &mut Emitter, shadow: Mem) {
+        pieces(self.size, 8).for_each(|(offset, size)| out.store_immediate(size, shadow.plus(offset), 0));
+    }
+
+    /// A stub for first stores to fresh memory that is not a stack. Returns its address; other cases go to `next`.
+    ///
+    /// Here and below, an address that shares the shadow of another may define that, which can only lose a report.
+    pub fn short_stub(self, out: &mut Emitter, next: &Exit) -> Option<u64> {
+        let (shadow, start) = (self.direct().filter(|_| !self.flags_live)?, out.here());
         for (offset, size) in pieces(self.size, 4) {
-            out.op_immediate(size, 0xf6, 0, shadow.plus(offset), !pattern(u64::MAX)); // test
-            out.jump(Some(Condition::NOT_EQUAL), target);
+            out.op_immediate(size, 0xf6, 0, shadow.plus(offset), u32::from_ne_bytes([SPECIAL; 4])); // test
+            out.jump(Some(Condition::NOT_EQUAL), next.address());
         }
-    }
-
-    fn write(self, out: &mut Emitter, shadow: Mem, mask: u64) {
-        for (offset, size) in pieces(self.size, if mask == 0 { 8 } else { 4 }) {
-            out.store_immediate(size, shadow.plus(offset), pattern(mask.checked_shr(offset as u32).unwrap_or(0)));
-        }
-    }
-
-    /// Emits the way out to `exit` for code between `enter` and `leave`, and returns its address.
-    fn way_out(self, out: &mut Emitter, exit: &Exit) -> u64 {
-        let start = out.here();
-        self.leave(out);
-        out.jump_to_exit(None, exit);
-        start
-    }
-
-    /// Checks a store, and marks the bytes in `mask` as uninitialised.
-    pub fn store_tainted(self, out: &mut Emitter, exit: &Exit, mask: u64) {
-        let start = out.jump_forward(None);
-        let way_out = self.way_out(out, exit);
-        out.bind(start);
-        self.store(out, way_out, mask);
-        out.resume_here(exit);
-    }
-
-    fn store(self, out: &mut Emitter, way_out: u64, mask: u64) {
-        let (shadow, foreign) = self.enter(out);
-        self.refuse_forbidden(out, shadow, way_out);
-        self.write(out, shadow, mask);
-        out.bind(foreign);
-        self.leave(out);
-    }
-
-    /// Goes to the translation of `pc` in `context`, unless the address is in the heap or outside it as expected.
-    pub fn expect_in_heap(self, out: &mut Emitter, expected: bool, pc: u64, context: Context) {
-        let (_, mut goes_on) = self.enter(out);
-        if expected {
-            let foreign = core::mem::replace(&mut goes_on, out.jump_forward(None));
-            out.bind(foreign);
-        }
-        self.leave(out);
-        out.jump_to_guest(None, pc, context);
-        out.bind(goes_on);
-        self.leave(out);
-    }
-
-    /// A stub for first stores to fresh memory. Returns its address; other cases go to `next`.
-    pub fn initialising_stub(self, out: &mut Emitter, next: &Exit) -> u64 {
-        let start;
-        if self.flags_live || self.wide {
-            let way_out = self.way_out(out, next);
-            start = out.here();
-            self.store(out, way_out, 0);
-        } else {
-            // An address that only aliases the heap may define some of its bytes, which can only lose a report.
-            start = out.here();
-            self.refuse_forbidden(out, narrow_shadow(self.mem), next.address());
-            self.write(out, narrow_shadow(self.mem), 0);
-        }
+        self.zero(out, shadow);
         out.jump(None, next.resume_address());
-        start
+        Some(start)
     }
 
-    /// A stub that lets addresses outside the heap go on, and sends a load that finds exactly `found`, if given, to
-    /// the instruction's translation in a context, with the address in an origin word.
-    pub fn matching_stub(self, out: &mut Emitter, next: &Exit, found: Option<(&[u8], Context, u8)>) -> u64 {
-        let way_out = self.way_out(out, next);
-        let start = out.here();
-        let (shadow, foreign) = self.enter(out);
-        if let Some((bytes, context, origin)) = found {
-            for (offset, size) in pieces(self.size, 4) {
-                let piece = &bytes[offset as usize..][..size as usize];
-                out.compare_immediate(
-                    size,
-                    shadow.plus(offset),
-                    piece.iter().rfold(0, |value, &byte| value << 8 | u32::from(byte)),
-                );
-                out.jump(Some(Condition::NOT_EQUAL), way_out);
+    /// A stub for first stores to any fresh memory but that of a frame that may have returned.
+    pub fn full_stub(self, out: &mut Emitter, next: &Exit) -> u64 {
+        let leave = |out: &mut Emitter| {
+            if self.flags_live {
+                out.load(RAX, Word::SavedLow.operand());
+                out.restore_flags();
             }
-            out.store(tool_word_operand(ORIGIN + usize::from(origin)), RCX);
-            self.leave(out);
-            out.jump_to_guest(None, next.pc, context);
-        } else {
-            out.jump(None, way_out);
+            out.load(RAX, Word::SavedRax.operand());
+            out.load(RCX, Word::SavedRcx.operand());
+        };
+        let way_out = out.here();
+        leave(out);
+        out.jump_to_exit(None, next);
+        let start = out.here();
+        self.address_to_rcx(out);
+        out.store(Word::SavedRax.operand(), RAX);
+        if self.flags_live {
+            out.save_flags();
+            out.store(Word::SavedLow.operand(), RAX);
         }
-        out.bind(foreign);
-        self.leave(out);
+        out.lea(RAX, Mem::at(RSP, -(RED_ZONE as i32) - 1));
+        out.bytes(&[0x48, 0x29, 0xc8, 0x48, 0x3d]); // sub rax, rcx; cmp rax, imm32
+        out.imm32(RETURNED_REACH as u32);
+        out.jump(Some(Condition::BELOW), way_out);
+        let shadow = self.shadow_of_rcx(out);
+        // As in `Shadow::is_ordinary`.
+        for (offset, size) in pieces(self.size, 4) {
+            out.load_extended(size, RAX, shadow.plus(offset));
+            out.bytes(&[0x01, 0xc0]); // add eax, eax
+            out.op(size, &[0x32 | u8::from(size > 1)], RAX, shadow.plus(offset)); // xor
+            out.bytes(&[0xa9, 0x80, 0x80, 0x80, 0x80]); // test eax, imm32
+            out.jump(Some(Condition::NOT_EQUAL), way_out);
+        }
+        self.zero(out, shadow);
+        leave(out);
         out.jump(None, next.resume_address());
         start
     }

@@ -1,301 +1,198 @@
 //! What the host does when translated code finds something that is not plainly fine.
 
-use heapwarden_translator::asm::{Mem, RAX, RCX, RDI, RSI, RSP};
-use heapwarden_translator::iced_x86::Instruction;
-use heapwarden_translator::{Context, Emitter, Exit, Next, Registers, Thread, exclusive, set_tool_word, tool_word};
+use heapwarden_translator::asm::{RAX, RCX, RDI, RSI, RSP};
+use heapwarden_translator::guest::peek;
+use heapwarden_translator::iced_x86::{FlowControl, Mnemonic};
+use heapwarden_translator::{Exit, Next, Registers};
 
+use crate::action::{Access, Action};
 use crate::blame::Blame;
 use crate::checker::Checker;
-use crate::emit::{BINDING, ORIGIN, Site};
-use crate::layout::{WINDOW, WINDOW_BYTES};
-use crate::shadow::{self, NO_ACCESS, Shadow, WATCHED, is_uninitialised};
-use crate::taint::{self, CHECKED, Place, Use};
-use crate::{operand, syscalls};
+use crate::event::{HANDLED, WARY};
+use crate::operand;
+use crate::origins::Origin;
+use crate::plan::Plan;
+use crate::shadow::PARKED;
+use crate::syscalls;
+use crate::taint::{self, Loaded, Operands, Places, State};
+use crate::words::Word;
 
-/// How many stubs one site may get.
-const MAX_STUBS: u8 = 6;
+/// The loader's saved `rbx`, and the two words that the procedure linkage table pushed.
+const PUSHED_FOR_BINDING: u64 = 24;
 
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum Purpose {
-    Load,
-    Store,
-    TaintedStore,
-    /// The check covers more than the instruction may touch.
-    Irregular,
-    /// The stack pointer has just been loaded.
-    Stack,
+/// An instruction that is about to run.
+pub struct Stop<'a> {
+    pub checker: &'a Checker,
+    pub exit: &'static Exit,
+    pub plan: &'static Plan,
+    pub registers: &'a mut Registers,
+    pub state: &'a mut State,
+    pub blame: Blame,
 }
 
-/// Why translated code calls the host.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum Event {
-    Access {
-        purpose: Purpose,
-        size: u8,
-        flags_live: bool,
-        stubs: u8,
-    },
-    Misuse {
-        used_for: Use,
-        origin: u8,
-        outside: bool,
-    },
-    Irregular,
-    /// `rep stos` or `rep movs`, which are common enough to be worth knowing without decoding.
-    Repeat {
-        copies: bool,
-        element: u8,
-    },
-    /// The loader starts to look up the function that is being called, or is about to jump to it.
-    Binding {
-        done: bool,
-    },
-    /// `xsave` and its kin.
-    SavedState,
-    Comparison,
-    SyscallArguments,
-    Request,
+/// Names the arguments of the call whose return address is at `slot`.
+fn arguments_key(slot: u64) -> [u64; 2] {
+    [slot + 1, peek(slot).unwrap_or(0)]
 }
 
-impl Event {
-    pub fn access(purpose: Purpose, site: Site) -> Self {
-        Self::Access { purpose, size: site.size as u8, flags_live: site.flags_live, stubs: 0 }
-    }
-
-    pub fn encode(self) -> u32 {
-        u32::from_le_bytes(match self {
-            Self::Access { purpose, size, flags_live, stubs } => [purpose as u8, size, flags_live.into(), stubs],
-            Self::Misuse { used_for, origin, outside } => [5, used_for as u8, origin, outside.into()],
-            Self::Irregular => [6, 0, 0, 0],
-            Self::SavedState => [7, 0, 0, 0],
-            Self::Comparison => [8, 0, 0, 0],
-            Self::SyscallArguments => [9, 0, 0, 0],
-            Self::Repeat { copies, element } => [10, copies.into(), element, 0],
-            Self::Binding { done } => [11, done.into(), 0, 0],
-            Self::Request => [12, 0, 0, 0],
-        })
-    }
-
-    fn decode(data: u32) -> Self {
-        use Purpose::*;
-        match data.to_le_bytes() {
-            [purpose @ 0..5, size, flags_live, stubs] => {
-                let purpose = [Load, Store, TaintedStore, Irregular, Stack][usize::from(purpose)];
-                Self::Access { purpose, size, flags_live: flags_live != 0, stubs }
-            }
-            [5, used_for, origin, outside] => Self::Misuse {
-                used_for: [Use::Branch, Use::Address][usize::from(used_for)],
-                origin,
-                outside: outside != 0,
-            },
-            [6, ..] => Self::Irregular,
-            [7, ..] => Self::SavedState,
-            [8, ..] => Self::Comparison,
-            [9, ..] => Self::SyscallArguments,
-            [10, copies, element, _] => Self::Repeat { copies: copies != 0, element },
-            [11, done, ..] => Self::Binding { done: done != 0 },
-            _ => Self::Request,
-        }
-    }
-}
-
-impl Checker {
-    pub fn handle_exit(&self, thread: &mut Thread, exit: &'static Exit) -> Next {
-        let blame = Blame::instruction(exit.pc, &thread.registers);
-        let event = Event::decode(exit.data);
-        if let Event::Repeat { copies, element } = event {
-            self.repeat(copies, element.into(), &thread.registers, &blame);
-            return Next::Resume;
-        }
-        let instruction = operand::decode(exit.pc);
-        match event {
-            Event::Repeat { .. } => {}
-            Event::Binding { done } => return binding(done, exit.context, thread.registers.general[RSP as usize]),
-            Event::Access { purpose: Purpose::Irregular, .. } | Event::Irregular => {
-                self.irregular(&instruction, thread, &blame)
-            }
-            Event::Access { purpose, size, flags_live, stubs } => {
-                let mem = if purpose == Purpose::Stack { Some(Mem::at(RSP, -8)) } else { Mem::of(&instruction) };
-                // Another thread may have rewritten the instruction.
-                let Some(mem) = mem else { return Next::Retry(0) };
-                let (site, address) = (
-                    Site { mem, size: size.into(), flags_live, wide: self.shadow.is_wide() },
-                    mem.address(&thread.registers.general),
-                );
-                return Stop { checker: self, exit, site, purpose, stubs, address, blame }.handle();
-            }
-            Event::Misuse { used_for: Use::Branch, .. } if taint::arms_rejoin(&instruction, &thread.registers) => {}
-            Event::Misuse { used_for, origin, outside } => {
-                let detail = if used_for == Use::Branch { "branch" } else { "address" };
-                self.misuse(origin, outside, &Blame { detail, ..blame });
-            }
-            Event::SavedState => self.save_state(&instruction, thread, &blame),
-            Event::Comparison => {
-                return Next::Retry(exclusive(|_| {
-                    let mut contexts = self.contexts.lock();
-                    let mut state = contexts.state(exit.context);
-                    taint::judge(&mut state, &instruction, &thread.registers);
-                    contexts.number(&state)
-                }));
-            }
-            Event::SyscallArguments => {
-                let state = exclusive(|_| self.contexts.lock().state(exit.context));
-                let (detail, count) = syscalls::signature(thread.registers.general[RAX as usize] as i64);
-                let mut arguments =
-                    [7, 6, 2, 10, 8, 9].into_iter().take(count).map(|register| state.get(Place::General(register)));
-                // The upper half of an `int` is nobody's business.
-                if let Some(taint) = arguments.find(|taint| taint.mask as u32 != 0) {
-                    self.misuse(taint.origin, taint.outside, &Blame { detail, ..blame });
-                }
-            }
-            Event::Request => self.serve_request(&mut thread.registers, &blame),
-        }
-        Next::Resume
-    }
-
-    fn misuse(&self, origin: u8, outside: bool, blame: &Blame) {
-        let address = WINDOW + tool_word(ORIGIN + usize::from(origin)) % WINDOW_BYTES;
-        let loaded = self.shadow.of(address, 64).expect("an origin is in the heap");
-        if outside {
-            let offset = loaded.first_forbidden().unwrap_or(0);
-            self.report_bad_access(address + offset, (offset + 1).next_power_of_two(), false, blame);
-        } else {
-            let inside = |&offset: &u64| loaded.first_forbidden().is_none_or(|end| offset < end);
-            self.report_uninitialised(address + loaded.first_uninitialised().filter(inside).unwrap_or(0), blame);
-        }
-    }
-
-    fn repeat(&self, copies: bool, element: u64, registers: &Registers, blame: &Blame) {
-        let [to, from, count] = [RDI, RSI, RCX].map(|register| registers.general[register as usize]);
-        let length = count.saturating_mul(element);
-        let back = if registers.flags & operand::DIRECTION == 0 { 0 } else { length.wrapping_sub(element) };
-        match copies {
-            true => self.copy(to.wrapping_sub(back), from.wrapping_sub(back), length, blame),
-            false => self.write(to.wrapping_sub(back), length, blame),
-        }
-    }
-
-    fn irregular(&self, instruction: &Instruction, thread: &Thread, blame: &Blame) {
-        let compares = instruction.rflags_written() != 0;
-        operand::for_each_range(instruction, &thread.registers, &mut |range| match range.write {
-            true => self.write(range.address, range.length, blame),
-            false if compares => self.read(range.address, range.length, blame),
-            false => self.reach(range.address, range.length, false, blame),
-        });
-    }
-
-    /// How much `xsave` writes depends on the processor, so whatever follows in the block counts as written.
-    fn save_state(&self, instruction: &Instruction, thread: &Thread, blame: &Blame) {
-        let Some(address) = Mem::of(instruction).map(|mem| mem.address(&thread.registers.general)) else { return };
-        match instruction.memory_size().size() {
-            0 => self.define_rest(address),
-            size => self.write(address, size as u64, blame),
-        }
-    }
-}
-
-/// The loader's work would outlast the tracking of a call's arguments, so their taint is set aside meanwhile.
-fn binding(done: bool, context: Context, sp: u64) -> Next {
-    /// The loader's saved `rbx`, and the two words that the procedure linkage table pushed.
-    const PUSHED: u64 = 24;
-    let set_aside = tool_word(BINDING);
-    if !done {
-        set_tool_word(BINDING, (sp + PUSHED) << 16 | u64::from(context));
-    } else if set_aside >> 16 == sp {
-        set_tool_word(BINDING, 0);
-        return Next::Retry(set_aside as Context);
-    }
-    Next::Resume
-}
-
-/// A check that has failed.
-struct Stop<'a> {
-    checker: &'a Checker,
-    exit: &'static Exit,
-    site: Site,
-    purpose: Purpose,
-    stubs: u8,
-    address: u64,
-    blame: Blame,
+/// The loader's loads are not followed, so the arguments of the call that it binds were set aside meanwhile.
+pub fn bound(state: &mut State, registers: &Registers) -> Next {
+    state.unpark(arguments_key(registers.general[RSP as usize]), registers);
+    Word::Filter.set(state.filter().into());
+    Next::Retry(if state.is_clean() { HANDLED } else { WARY | HANDLED })
 }
 
 impl Stop<'_> {
-    fn handle(&self) -> Next {
-        let size = self.site.size.into();
-        let Some(shadow) = self.checker.shadow.of(self.address, size) else {
-            self.add_stub(|out, next| self.site.matching_stub(out, next, None));
-            return Next::Resume;
-        };
-        match self.purpose {
-            Purpose::Load => return self.load(shadow),
-            Purpose::Stack => self.checker.used_as_stack(self.address),
-            purpose => {
-                if purpose == Purpose::Store && shadow.summary() == shadow::UNINITIALISED {
-                    self.add_stub(|out, next| self.site.initialising_stub(out, next));
+    #[inline(always)]
+    pub fn handle(mut self) -> Next {
+        let (plan, mut settled) = (self.plan, true);
+        self.state.arrive(self.exit.pc, plan.instruction.mnemonic() == Mnemonic::Ret);
+        if let Some(place) = (self.state.tainted & plan.usage.addressing).iter().next() {
+            self.misuse(self.state.origin(place), "address");
+        }
+        match plan.action {
+            Action::Plain(access) => settled = self.plain(access),
+            action => {
+                self.unusual(action);
+                self.state.keep_only(!plan.usage.written);
+            }
+        }
+        self.state.keep_only(plan.live_after);
+        Word::Filter.set(self.state.filter().into());
+        match if self.state.is_clean() { 0 } else { WARY } {
+            // An ordinary trace skips later checks of the same bytes.
+            context if context == self.exit.context && (settled || context == WARY) => Next::Resume,
+            context => plan.go_on_in(context),
+        }
+    }
+
+    fn misuse(&mut self, origin: Origin, detail: &'static str) {
+        self.checker.report_use(origin, &Blame { detail, ..self.blame });
+        self.state.forget_origin(origin);
+    }
+
+    /// Returns whether the operand's shadow is zero afterwards.
+    #[inline(always)]
+    fn plain(&mut self, access: Option<Access>) -> bool {
+        let (checker, plan, mut loaded) = (self.checker, self.plan, Loaded::default());
+        let (instruction, mut settled, mut writes) = (&plan.instruction, true, false);
+        if let Some(access) = &access {
+            loaded.address = access.address(&self.registers.general);
+            (settled, writes) = (!access.operand.reads, access.operand.writes);
+            if access.operand.reads {
+                let loaded = checker.load(access, &mut loaded, &self.blame);
+                (settled, writes) = (loaded.is_clear, writes && !loaded.is_reported);
+            }
+        }
+        let mut operands = Operands::new(instruction, self.registers, self.state, &loaded);
+        let decides = match instruction.flow_control() {
+            FlowControl::ConditionalBranch => operands.conditions(taint::tested_by(instruction)),
+            FlowControl::IndirectBranch | FlowControl::IndirectCall => operands.bits(0) != 0,
+            _ => {
+                // A register that is written in part keeps the rest of its taint.
+                let kept = plan.usage.read | plan.usage.written & !plan.usage.replaced;
+                if (operands.state.tainted & kept).any() || loaded.origin != Origin::UNKNOWN {
+                    plan.rule.apply(&mut operands);
                 }
-                self.checker.write(self.address, size, &self.blame);
+                false
             }
+        };
+        let Operands { origin, stored, set, .. } = operands;
+        self.state.keep_only(!plan.usage.written | set);
+        if decides {
+            self.decide(origin);
         }
-        Next::Resume
+        if let Some(access) = access.filter(|_| writes) {
+            if plan.memory_check && !access.operand.reads {
+                checker.add_stub(self.exit, plan, &access, loaded.address);
+            }
+            checker.store(loaded.address, access.operand.size, &stored, origin, &self.blame);
+        }
+        match instruction.mnemonic() {
+            Mnemonic::Call | Mnemonic::Ret => self.call_or_return(),
+            _ if instruction.is_stack_instruction() && instruction.stack_pointer_increment() < 0 => {
+                checker.store(self.blame.sp - 8, 8, &stored, origin, &self.blame)
+            }
+            _ => {}
+        }
+        settled && !taint::any(&stored)
     }
 
-    fn load(&self, shadow: Shadow) -> Next {
-        let size = u64::from(self.site.size);
-        if shadow.summary() & WATCHED != 0 {
-            self.checker.staleness.used(&self.checker.shadow, self.address, &self.blame);
+    #[cold]
+    fn decide(&mut self, origin: Origin) {
+        let (checker, pc) = (self.checker, self.exit.pc);
+        if checker.is_collectors_use(origin, pc) {
+            return self.state.forget_origin(origin);
         }
-        let mut found = [0; 64];
-        found.iter_mut().take(size as usize).enumerate().for_each(|(offset, byte)| *byte = shadow.get(offset));
-        let (forbidden, fresh) = (shadow.mask(|state| state & NO_ACCESS != 0), shadow.mask(is_uninitialised));
-        let aligned = size.is_power_of_two() && self.address.is_multiple_of(size);
-        if forbidden != 0 && !(aligned && u64::from(forbidden.count_ones()) < size) {
-            self.checker.report_bad_access(
-                self.address + u64::from(forbidden.trailing_zeros()),
-                size,
-                false,
-                &self.blame,
-            );
-            return Next::Retry(CHECKED);
+        match taint::chosen_by(&self.plan.instruction, self.registers, origin) {
+            // A later test of the same value is part of the choice that is under way.
+            Some(choice) => _ = self.state.choice.get_or_insert(choice),
+            None if self.plan.instruction.is_jcc_short_or_near() && checker.is_speculation(origin, pc) => {}
+            None => self.misuse(origin, "branch"),
         }
-        if forbidden == 0 && (fresh == 0 || !self.checker.settings.tracks_uninitialised()) {
-            shadow.define();
-            return if shadow.summary() == 0 { Next::Resume } else { Next::Retry(CHECKED) };
-        }
-        if fresh != 0 && self.checker.settings.reports_loads() {
-            self.checker.report_uninitialised(
-                self.address + u64::from(fresh.trailing_zeros()),
-                &Blame { detail: "load", ..self.blame },
-            );
-            return Next::Retry(CHECKED);
-        }
-        let (context, origin) = exclusive(|_| {
-            let mut contexts = self.checker.contexts.lock();
-            let mut state = contexts.state(self.exit.context);
-            let origin = state.load(if forbidden != 0 { forbidden } else { fresh }, forbidden != 0);
-            (contexts.number(&state), origin)
-        });
-        // A stub matches the shadow alone, and could not tell an aligned load from another.
-        if forbidden == 0 && !self.checker.injector.loaded_fresh(self.address) {
-            self.add_stub(|out, next| {
-                self.site.matching_stub(out, next, Some((&found[..size as usize], context, origin)))
-            });
-        }
-        set_tool_word(ORIGIN + usize::from(origin), self.address);
-        Next::Retry(context)
     }
 
-    fn add_stub(&self, emit: impl FnOnce(&mut Emitter, &Exit) -> u64) {
-        if self.stubs == MAX_STUBS {
-            return;
-        }
-        let (purpose, size, flags_live) = (self.purpose, self.site.size as u8, self.site.flags_live);
-        let event = Event::Access { purpose, size, flags_live, stubs: self.stubs + 1 };
-        exclusive(|engine| {
-            if !engine.out.is_diverted(self.exit) {
-                let next = engine.out.copy_exit(self.exit, event.encode());
-                let stub = emit(&mut engine.out, next);
-                engine.out.divert(self.exit, stub);
+    fn call_or_return(&mut self) {
+        let (shadow, sp, instruction) = (&self.checker.shadow, self.blame.sp, &self.plan.instruction);
+        if instruction.mnemonic() == Mnemonic::Call {
+            shadow.fill(sp - 8, 8, 0);
+            if self.state.park([sp - 8, instruction.next_ip()], Places::CALLEE_SAVED, self.registers) {
+                shadow.fill(sp - 8, 1, PARKED);
             }
-        });
+        } else if shadow.of(sp, 1).is_some_and(|slot| slot.get(0) == PARKED) {
+            self.state.unpark([sp, peek(sp).unwrap_or(0)], self.registers);
+        }
+    }
+
+    #[inline(never)]
+    fn unusual(&mut self, action: Action) {
+        let (checker, instruction, blame) = (self.checker, &self.plan.instruction, &{ self.blame });
+        let general = &self.registers.general;
+        match action {
+            Action::Plain(_) => {}
+            Action::Fill { copies, element, repeated } => {
+                let [to, from, count] = [RDI, RSI, RCX].map(|register| general[register as usize]);
+                let length = if repeated { count.saturating_mul(element.into()) } else { element.into() };
+                let is_backward = self.registers.flags & operand::DIRECTION != 0;
+                let back = if is_backward { length.wrapping_sub(element.into()) } else { 0 };
+                match copies {
+                    true => checker.copy(to.wrapping_sub(back), from.wrapping_sub(back), length, blame),
+                    false => checker.write(to.wrapping_sub(back), length, blame),
+                }
+                if repeated && self.state.word(RCX.into()) != 0 {
+                    self.misuse(self.state.origin(RCX.into()), "branch");
+                }
+            }
+            Action::Masked(_) | Action::Irregular => {
+                let compares = instruction.rflags_written() != 0;
+                operand::for_each_range(instruction, self.registers, &mut |range| match range.write {
+                    true => checker.write(range.address, range.length, blame),
+                    false if compares => checker.read(range.address, range.length, blame),
+                    false => checker.reach(range.address, range.length, false, blame),
+                });
+            }
+            Action::Large(access) => match instruction.memory_size().size() {
+                0 => checker
+                    .shadow
+                    .define(access.address(general), operand::saved_state_size(instruction, general[RAX as usize])),
+                size => checker.write(access.address(general), size as u64, blame),
+            },
+            Action::Syscall => {
+                let (detail, count) = syscalls::signature(general[RAX as usize] as i64);
+                // The upper half of an `int` is nobody's business.
+                let mut places = [0, 7, 6, 2, 10, 8, 9].into_iter().take(1 + count);
+                if let Some(place) = places.find(|&place| self.state.word(place) as u32 != 0) {
+                    self.misuse(self.state.origin(place), detail);
+                }
+            }
+            Action::Request => {
+                checker.serve_request(self.registers, blame);
+                self.state.keep_only(!Places::RESULTS);
+            }
+            Action::Binding => {
+                self.state.park(arguments_key(blame.sp + PUSHED_FOR_BINDING), Places::ARGUMENTS, self.registers);
+                self.state.keep_only(Places::NONE);
+            }
+        }
     }
 }

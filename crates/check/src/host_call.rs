@@ -28,5 +28,5 @@ impl HostCall {
 
 /// For the host only.
 pub fn retranslate() {
-    exclusive(|engine| engine.forget(0, u64::MAX));
+    exclusive(|engine| engine.forget_all());
 }

@@ -2,18 +2,20 @@
 
 use alloc::vec::Vec;
 
-use heapwarden_translator::asm::{Mem, RBP, RDI, RSI, RSP, general};
+use heapwarden_translator::asm::{Mem, RDI, RSI, general};
 use heapwarden_translator::iced_x86::{
-    Code, Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpAccess, Register,
+    Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpAccess, Register,
 };
-use heapwarden_translator::{Context, Emitter, Instrumenter, Step};
+use heapwarden_translator::{Context, Emitter, Exit, Instrumenter, Step};
 
+use crate::action::{Access, Action};
 use crate::checker::Checker;
-use crate::emit::Site;
-use crate::exits::{Event, Purpose};
-use crate::operand::{self, Operand};
-use crate::requests;
-use crate::taint::{self, Effect, Place, State};
+use crate::emit::{self, Site};
+use crate::entries::Entry;
+use crate::event::{Event, HANDLED, WARY};
+use crate::shadow::{PARKED, VACANT};
+use crate::taint::{Places, Usage};
+use crate::vacate;
 
 pub struct Checks {
     info: InstructionInfoFactory,
@@ -22,26 +24,37 @@ pub struct Checks {
 
 struct Trace {
     checker: &'static Checker,
-    state: State,
-    /// The dynamic loader has string functions of its own, which read past the end and cannot be replaced, so
-    /// its loads are not checked.
+    /// That of the next instruction.
+    context: Context,
     in_loader: bool,
+    wide: bool,
+    follows_values: bool,
     /// Operands whose shadow is known to be zero.
     clean: Vec<(Mem, u32)>,
-    switched_stack: bool,
+    /// Exits of the current instruction, which all resume after its checks.
+    exits: [Option<&'static Exit>; 3],
 }
 
 impl Checks {
     pub fn new(checker: &'static Checker, context: Context, in_loader: bool) -> Self {
-        let state = checker.contexts.lock().state(context);
-        let trace = Trace { checker, state, in_loader, clean: Vec::new(), switched_stack: false };
+        let (wide, follows_values) = (checker.shadow.is_wide(), checker.settings.follows_values());
+        let trace = Trace { checker, context, in_loader, wide, follows_values, clean: Vec::new(), exits: [None; 3] };
         Self { info: InstructionInfoFactory::new(), trace }
     }
 }
 
 impl Instrumenter for Checks {
     fn before(&mut self, out: &mut Emitter, step: &Step) {
-        self.trace.instrument(out, step, self.info.info(step.instruction));
+        let (trace, info) = (&mut self.trace, self.info.info(step.instruction));
+        if trace.context & HANDLED == 0 {
+            trace.instrument(out, step, info);
+            trace.exits.iter_mut().filter_map(Option::take).for_each(|exit| out.resume_here(exit));
+        }
+        trace.context &= WARY;
+        if trace.follows_values {
+            vacate::mark_frame(out, step, &mut trace.checker.red_zone_users.lock(), trace.wide);
+        }
+        trace.forget_changed(step.instruction, info);
     }
 
     fn join(&mut self) {
@@ -49,181 +62,117 @@ impl Instrumenter for Checks {
     }
 
     fn has_context(&self) -> bool {
-        !self.trace.state.is_empty()
+        self.trace.context != 0
     }
 
     fn context(&mut self) -> Context {
-        self.trace.number(&self.trace.state)
+        self.trace.context
     }
 }
 
-fn call_host(out: &mut Emitter, pc: u64, context: Context, event: Event) {
-    let exit = out.new_exit(pc, context, event.encode());
+fn call_host(out: &mut Emitter, step: &Step, context: Context, event: Event) {
+    let exit = out.new_exit(step.instruction.ip(), context, event.encode());
     out.jump_to_exit(None, exit);
     out.resume_here(exit);
 }
 
+const STEP: Event = Event::Step { memory_check: false, flags_live: true };
+
+/// Sends a return to the host if registers wait for it. Losing them is better than saving the flags.
+fn check_parked(out: &mut Emitter, step: &Step, wide: bool) {
+    if !step.flags_live() {
+        let exit = out.new_exit(step.instruction.ip(), 0, STEP.encode());
+        Site { flags_live: false, ..Site::on_stack(0, 8, wide) }.check_state(out, PARKED, true, exit);
+        out.resume_here(exit);
+    }
+}
+
 impl Trace {
-    fn number(&self, state: &State) -> Context {
-        if state.is_empty() { 0 } else { self.checker.contexts.lock().number(state) }
+    fn exit(&mut self, out: &mut Emitter, step: &Step, event: Event) -> &'static Exit {
+        let exit = out.new_exit(step.instruction.ip(), self.context, event.encode());
+        *self.exits.iter_mut().find(|slot| slot.is_none()).expect("room for each check") = Some(exit);
+        exit
     }
 
-    fn check(&self, out: &mut Emitter, step: &Step, mem: Mem, size: u32, purpose: Purpose, context: Context) {
-        let site = Site { mem, size, flags_live: step.flags_live(), wide: self.checker.shadow.is_wide() };
-        let exit = out.new_exit(step.instruction.ip(), context, Event::access(purpose, site).encode());
-        site.check(out, exit);
+    fn always(&mut self, out: &mut Emitter, step: &Step) {
+        call_host(out, step, self.context, STEP);
+        self.clean.clear();
+    }
+
+    fn check(&mut self, out: &mut Emitter, step: &Step, mem: Mem, fixed: Option<u64>, size: u32) {
+        let flags_live = step.flags_live();
+        let exit = self.exit(out, step, Event::Step { memory_check: true, flags_live });
+        Site { mem, fixed, size, flags_live, wide: self.wide }.check(out, exit);
     }
 
     fn instrument(&mut self, out: &mut Emitter, step: &Step, info: &InstructionInfo) {
-        let (instruction, pc) = (step.instruction, step.instruction.ip());
-        if core::mem::replace(&mut self.switched_stack, switches_stack(instruction)) {
-            self.check(out, step, Mem::at(RSP, -8), 8, Purpose::Stack, 0);
+        let (instruction, wary) = (step.instruction, self.context == WARY);
+        if self.follows_values && step.previous().is_some_and(vacate::switches_stack) {
+            let exit = out.new_exit(instruction.ip(), self.context, Event::NewStack.encode());
+            Site { flags_live: step.flags_live(), ..Site::on_stack(-8, 8, self.wide) }
+                .check_state(out, VACANT, false, exit);
+            out.resume_here(exit);
         }
-        if self.in_loader {
-            self.carry_across_binding(out, instruction);
-        }
-        let operand = Operand::of(instruction, info).filter(Operand::may_be_in_heap);
-        let checked_already = self.state.find(Place::Loaded).is_some();
-        if let Some(operand) = operand.filter(|operand| operand.reads && !checked_already) {
-            match (operand.masked || operand.size > 64, !self.in_loader) {
-                (true, _) => self.check(out, step, operand.mem, operand.size.min(64), Purpose::Irregular, 0),
-                (false, true) => self.check_once(out, step, operand, Purpose::Load),
-                (false, false) => {}
+        let action = Action::of(instruction, info, self.in_loader);
+        match (action, instruction.mnemonic()) {
+            (_, Mnemonic::Jmp) if self.in_loader && instruction.op0_register() == Register::R11 => {
+                return call_host(out, step, self.context, Event::Bound);
             }
-        }
-        let effect =
-            if self.state.is_empty() { Effect::default() } else { self.follow_taint(out, step, info, operand) };
-        if effect.needs_values {
-            return;
-        }
-        match operand.filter(|operand| operand.writes) {
-            Some(operand) if operand.masked => self.check(out, step, operand.mem, operand.size, Purpose::Irregular, 0),
-            Some(operand) if operand.size > 64 => call_host(out, pc, 0, Event::SavedState),
-            Some(operand) if effect.stored != 0 && self.checker.settings.copies_carry_taint() => {
-                let site = Site {
-                    mem: operand.mem,
-                    size: operand.size,
-                    flags_live: step.flags_live(),
-                    wide: self.checker.shadow.is_wide(),
-                };
-                let exit = out.new_exit(pc, 0, Event::access(Purpose::TaintedStore, site).encode());
-                site.store_tainted(out, exit, effect.stored);
-                self.clean.clear();
+            (Action::Large(_) | Action::Irregular | Action::Request | Action::Fill { repeated: true, .. }, _) => {
+                return self.always(out, step);
             }
-            Some(operand) => self.check_once(out, step, operand, Purpose::Store),
-            None if operand::is_irregular(instruction) => self.irregular(out, step),
-            None if instruction.code() == Code::Xchg_rm64_r64 && requests::ends_at(instruction) => {
-                call_host(out, pc, 0, Event::Request);
-                self.clean.clear();
-                self.state = State::default();
+            (Action::Syscall | Action::Binding, _) | (_, Mnemonic::Call | Mnemonic::Ret) if wary => {
+                return self.always(out, step);
             }
-            None => {}
+            (_, Mnemonic::Ret) if self.follows_values => return check_parked(out, step, self.wide),
+            _ => {}
         }
-        self.forget_changed(instruction, info);
-    }
-
-    fn follow_taint(
-        &mut self,
-        out: &mut Emitter,
-        step: &Step,
-        info: &InstructionInfo,
-        operand: Option<Operand>,
-    ) -> Effect {
-        let (pc, before) = (step.instruction.ip(), self.state);
-        if step.instruction.code() == Code::Syscall {
-            call_host(out, pc, self.number(&before), Event::SyscallArguments);
-        }
-        // A store to the heap cannot change a tainted slot. Any other may, and goes on without them.
-        let in_heap = operand.filter(|operand| {
-            operand.writes
-                && operand.mem.base != Some(RBP)
-                && before.has_slots()
-                && self.checker.settings.copies_carry_taint()
-        });
-        if let Some(Operand { mem, size, .. }) = in_heap {
-            let (site, otherwise) = (
-                Site { mem, size, flags_live: step.flags_live(), wide: self.checker.shadow.is_wide() },
-                self.number(&before.without_slots()),
+        if wary {
+            let (usage, exit) = (Usage::of(instruction, info), self.exit(out, step, STEP));
+            emit::test_filter(
+                out,
+                (usage.read | usage.written).filter() | Places::EVERY_INSTRUCTION,
+                step.flags_live(),
+                exit,
             );
-            site.expect_in_heap(out, true, pc, otherwise);
-            if before.iter().any(|(place, _)| matches!(place, Place::Stack(RBP, _))) {
-                Site { mem: Mem::at(RBP, 0), ..site }.expect_in_heap(out, false, pc, otherwise);
+        }
+        match action {
+            Action::Plain(Some(access)) => self.access(out, step, access),
+            Action::Masked(Access { operand, fixed }) => {
+                self.check(out, step, operand.mem, fixed, operand.size.min(64))
             }
+            Action::Fill { copies, element, .. } => {
+                for &register in &[RDI, RSI][..=copies.into()] {
+                    self.check(out, step, Mem::at(register, 0), None, element.into());
+                }
+            }
+            _ => {}
         }
-        let effect =
-            taint::advance(&mut self.state, step.instruction, info, in_heap.is_some(), &|| step.flags_live_after());
-        if effect.needs_values {
-            call_host(out, pc, self.number(&before), Event::Comparison);
-            self.state = State::default();
+        if self.follows_values && instruction.stack_pointer_increment() < 0 {
+            Site::on_stack(-8, 8, self.wide).define(out);
         }
-        if let Some((used_for, taint)) = effect.misuse {
-            call_host(out, pc, 0, Event::Misuse { used_for, origin: taint.origin, outside: taint.outside });
-        }
-        effect
     }
 
-    fn check_once(&mut self, out: &mut Emitter, step: &Step, operand: Operand, purpose: Purpose) {
-        let Operand { mem, size, .. } = operand;
+    fn access(&mut self, out: &mut Emitter, step: &Step, access: Access) {
+        let (mut mem, size) = (access.operand.mem, access.operand.size);
+        mem.displacement = access.fixed.map_or(mem.displacement, |address| address as i32);
         let covers = |&(known, length): &(Mem, u32)| {
             let offset = i64::from(mem.displacement) - i64::from(known.displacement);
-            (known.base, known.index) == (mem.base, mem.index)
+            Mem { displacement: mem.displacement, ..known } == mem
                 && offset >= 0
                 && offset + i64::from(size) <= length.into()
         };
-        if !self.clean.iter().any(covers) {
-            self.check(
-                out,
-                step,
-                mem,
-                size,
-                purpose,
-                if purpose == Purpose::Load { self.number(&self.state) } else { 0 },
-            );
+        if !self.follows_values && !access.may_be_in_heap() || self.clean.iter().any(covers) {
+            return;
+        }
+        if access.is_on_stack() && !access.operand.reads {
+            Site { mem, ..Site::on_stack(0, size, self.wide) }.define(out);
+        } else {
+            self.check(out, step, mem, access.fixed, size);
+        }
+        if self.context == 0 {
             self.clean.push((mem, size));
         }
-    }
-
-    /// Recognises the two ends of the loader's trampoline for lazy binding.
-    fn carry_across_binding(&mut self, out: &mut Emitter, instruction: &Instruction) {
-        match (instruction.mnemonic(), instruction.op0_register(), instruction.op1_register()) {
-            (Mnemonic::Mov, Register::RBX, Register::RSP) if !self.state.is_empty() => {
-                self.state.retain(|place, _| matches!(place, Place::General(1 | 2 | 6..=9) | Place::Vector(_)));
-                call_host(out, instruction.ip(), self.number(&self.state), Event::Binding { done: false });
-                self.state = State::default();
-            }
-            (Mnemonic::Jmp, Register::R11, _) => call_host(out, instruction.ip(), 0, Event::Binding { done: true }),
-            _ => {}
-        }
-    }
-
-    fn irregular(&mut self, out: &mut Emitter, step: &Step) {
-        use Mnemonic::*;
-        let instruction = step.instruction;
-        if instruction.is_string_instruction() && !instruction.has_rep_prefix() && !instruction.has_repne_prefix() {
-            for register in [RSI, RDI] {
-                self.check(
-                    out,
-                    step,
-                    Mem::at(register, 0),
-                    instruction.memory_size().size() as u32,
-                    Purpose::Irregular,
-                    0,
-                );
-            }
-        } else {
-            let (copies, element) = (
-                matches!(instruction.mnemonic(), Movsb | Movsw | Movsd | Movsq),
-                instruction.memory_size().size() as u8,
-            );
-            let plain = copies || matches!(instruction.mnemonic(), Stosb | Stosw | Stosd | Stosq);
-            call_host(
-                out,
-                instruction.ip(),
-                0,
-                if plain { Event::Repeat { copies, element } } else { Event::Irregular },
-            );
-        }
-        self.clean.clear();
     }
 
     fn forget_changed(&mut self, instruction: &Instruction, info: &InstructionInfo) {
@@ -242,18 +191,38 @@ impl Trace {
     }
 }
 
-/// Whether `rsp` may end up in another stack, such as a coroutine's in the heap.
-fn switches_stack(instruction: &Instruction) -> bool {
-    let restores_frame =
-        general(instruction.op1_register()) == Some(RBP) || general(instruction.memory_base()) == Some(RBP);
-    match instruction.mnemonic() {
-        Mnemonic::Mov | Mnemonic::Pop => {
-            instruction.op0_register() == Register::RSP && general(instruction.op1_register()) != Some(RBP)
+/// Our own code is not checked. Its arguments are, and it hands back the registers that its caller has set aside.
+pub struct OwnCode {
+    pub context: Context,
+    pub wide: bool,
+    /// The function that the trace starts.
+    pub entry: Option<Entry>,
+}
+
+impl Instrumenter for OwnCode {
+    fn before(&mut self, out: &mut Emitter, step: &Step) {
+        match self.entry.take().filter(|_| self.context & HANDLED == 0) {
+            Some(Entry { result: 1.., .. }) => call_host(out, step, self.context, Event::Entry),
+            Some(Entry { arguments, .. }) if self.context == WARY => {
+                let exit = out.new_exit(step.instruction.ip(), WARY, Event::Entry.encode());
+                emit::test_filter(out, arguments.iter().fold(0, |bits, register| bits | 1 << register), false, exit);
+                out.resume_here(exit);
+            }
+            _ => {}
         }
-        Mnemonic::Lea => {
-            instruction.op0_register() == Register::RSP && !restores_frame && instruction.memory_base() != Register::RSP
+        if self.context == WARY {
+            self.context = 0;
         }
-        Mnemonic::Xchg => [instruction.op0_register(), instruction.op1_register()].contains(&Register::RSP),
-        _ => false,
+        if step.instruction.mnemonic() == Mnemonic::Ret {
+            if self.context & HANDLED == 0 {
+                check_parked(out, step, self.wide);
+            }
+            vacate::fill(out, Site::on_stack(0, 8, self.wide));
+        }
+        self.context &= WARY;
+    }
+
+    fn context(&mut self) -> Context {
+        self.context
     }
 }

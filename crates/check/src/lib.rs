@@ -7,13 +7,18 @@
 extern crate alloc;
 
 mod access;
+mod action;
 mod arena;
 mod blame;
 mod blocks;
 mod checker;
 mod counters;
 mod emit;
+mod entries;
+mod event;
+mod excuses;
 mod exits;
+mod frames;
 mod host_call;
 mod inject;
 mod instrument;
@@ -24,26 +29,32 @@ mod modules;
 mod notes;
 mod operand;
 mod origins;
+mod plan;
 mod pools;
 mod progress;
 mod record;
 mod report;
 mod requests;
+mod runtimes;
 mod settings;
 mod shadow;
+mod stacks;
 mod stale;
 mod start;
 mod strings;
 mod syscalls;
 mod taint;
 mod tool;
+mod transfer;
+mod vacate;
+mod words;
 
 pub use start::start;
 
 // The C library's functions and the runtime's hooks have no argument to find these by.
 
-// SAFETY: `start` maps the shadow before it hands the checker to anyone.
-static CHECKER: checker::Checker = checker::Checker::new(unsafe { shadow::ShadowMap::new() });
+// SAFETY: `start` maps its memory before it hands the checker to anyone.
+static CHECKER: checker::Checker = unsafe { checker::Checker::new() };
 static STAND_INS: strings::StandIns = strings::StandIns::new();
 static RECORDER: record::Recorder = record::Recorder::new();
 

@@ -3,7 +3,7 @@
 use heapwarden_runtime::checker::{self, BlockView};
 
 use crate::layout::in_heap;
-use crate::shadow::{NO_ACCESS, Shadow, ShadowMap};
+use crate::shadow::{SPECIAL, Shadow, ShadowMap};
 
 pub const RED_ZONE: u64 = 16;
 
@@ -18,16 +18,15 @@ pub fn containing(address: u64) -> Option<BlockView> {
 pub enum Note {
     Age,
     LastUse,
-    LastCopy,
     /// Whether a large block's shadow was mapped rather than written.
     Mapped,
 }
 
 impl Note {
-    /// The bytes that hold it, seven bits each.
+    /// The bytes that hold it, six bits each.
     fn digits(self, map: &ShadowMap, block_end: u64) -> impl DoubleEndedIterator<Item = (Shadow, usize)> + use<> {
         let red_zone = map.of(block_end, RED_ZONE);
-        [0..1, 1..5, 5..7, 7..8][self as usize].clone().filter_map(move |offset| Some((red_zone?, offset)))
+        [0..2, 2..6, 6..7][self as usize].clone().filter_map(move |offset| Some((red_zone?, offset)))
     }
 
     pub fn get(self, map: &ShadowMap, block: &BlockView) -> u32 {
@@ -39,13 +38,12 @@ impl Note {
     }
 
     pub fn get_after(self, map: &ShadowMap, end: u64) -> u32 {
-        self.digits(map, end)
-            .rfold(0, |value, (shadow, offset)| value << 7 | u32::from(shadow.get(offset) & !NO_ACCESS))
+        self.digits(map, end).rfold(0, |value, (shadow, offset)| value << 6 | u32::from(shadow.get(offset) & !SPECIAL))
     }
 
     pub fn set_after(self, map: &ShadowMap, end: u64, value: u32) {
         for (digit, (shadow, offset)) in self.digits(map, end).enumerate() {
-            shadow.annotate(offset, (value >> (7 * digit)) as u8);
+            shadow.annotate(offset, (value >> (6 * digit)) as u8);
         }
     }
 }
@@ -54,6 +52,7 @@ impl Note {
 mod tests {
     use super::*;
     use crate::layout::WINDOW;
+    use crate::shadow::{NO_ACCESS, is_forbidden};
 
     #[test]
     fn notes_keep_apart_and_never_make_a_byte_accessible_or_not() {
@@ -67,6 +66,6 @@ mod tests {
             [Note::Age, Note::LastUse, Note::Mapped].map(|note| note.get_after(&map, WINDOW)),
             [127, 1_234_567, 0]
         );
-        assert_eq!(map.of(WINDOW, RED_ZONE).unwrap().mask(|state| state & NO_ACCESS != 0), 0xffff);
+        assert_eq!(map.of(WINDOW, RED_ZONE).unwrap().mask(is_forbidden), 0xffff);
     }
 }

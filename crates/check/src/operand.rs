@@ -73,6 +73,21 @@ pub fn decode(pc: u64) -> Instruction {
     Decoder::with_ip(64, &bytes, pc, DecoderOptions::NONE).decode()
 }
 
+/// How many bytes `xsave` or one of its kin may write, if it is asked for these components.
+pub fn saved_state_size(instruction: &Instruction, components: u64) -> u64 {
+    let is_compact = matches!(instruction.mnemonic(), Mnemonic::Xsavec | Mnemonic::Xsavec64);
+    #[allow(unused_unsafe)]
+    // SAFETY: a processor that has `xsave` has this leaf.
+    let describe = |component| unsafe { core::arch::x86_64::__cpuid_count(0xd, component) };
+    let components = components as u32 & describe(0).eax;
+    let wanted = (2..32).filter(|component| components >> component & 1 != 0).map(describe);
+    let end = wanted.fold(576u32, |end, part| match is_compact {
+        true => end.next_multiple_of(if part.ecx & 2 == 0 { 1 } else { 64 }) + part.eax,
+        false => end.max(part.ebx + part.eax),
+    });
+    end.into()
+}
+
 /// The host leaves mask registers, and all but the low 128 bits of vector registers, as the guest had them.
 fn mask_register(register: Register) -> u64 {
     let mut masks = [0u64; 8];
@@ -83,24 +98,28 @@ fn mask_register(register: Register) -> u64 {
     masks[register.number()]
 }
 
-fn vector_register(registers: &Registers, register: Register, evex: bool) -> [u8; 64] {
+pub fn vector_register(registers: &Registers, register: Register, evex: bool) -> [u8; 64] {
+    let mut value = if evex || register.is_ymm() { live_vector(register, evex) } else { [0; 64] };
+    if let Some([low, high]) = registers.xmm.get(register.number()) {
+        value[..8].copy_from_slice(&low.to_le_bytes());
+        value[8..16].copy_from_slice(&high.to_le_bytes());
+    }
+    value
+}
+
+fn live_vector(register: Register, evex: bool) -> [u8; 64] {
     let mut all = [[0u8; 64]; 32];
     // SAFETY: the guest is about to run an instruction of the same extension. Stores into the array.
     unsafe {
         if evex {
             asm!(".irp n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23,24,25,26,27,28,29,30,31",
                 "vmovups [{0} + 64 * \\n], zmm\\n", ".endr", in(reg) &mut all, options(nostack));
-        } else if register.is_ymm() {
+        } else {
             asm!(".irp n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15",
                 "vmovups [{0} + 64 * \\n], ymm\\n", ".endr", in(reg) &mut all, options(nostack));
         }
     }
-    let mut value = all[register.number()];
-    if let Some([low, high]) = registers.xmm.get(register.number()) {
-        value[..8].copy_from_slice(&low.to_le_bytes());
-        value[8..16].copy_from_slice(&high.to_le_bytes());
-    }
-    value
+    all[register.number()]
 }
 
 fn sign_bits(vector: [u8; 64], element: usize) -> u64 {

@@ -13,22 +13,24 @@ pub fn option(name: &str) -> Option<&'static str> {
 pub struct Settings {
     tracks: AtomicBool,
     reports_loads: AtomicBool,
-    copies_carry_taint: AtomicBool,
+    excuses: AtomicBool,
 }
 
 impl Settings {
     pub const fn new() -> Self {
-        Self {
-            tracks: AtomicBool::new(true),
-            reports_loads: AtomicBool::new(false),
-            copies_carry_taint: AtomicBool::new(true),
-        }
+        Self { tracks: AtomicBool::new(true), reports_loads: AtomicBool::new(false), excuses: AtomicBool::new(true) }
     }
 
     /// Takes the value of `--uninit`.
     pub fn load(&self, uninit: Option<&str>) {
         self.tracks.store(uninit != Some("off"), Relaxed);
         self.reports_loads.store(uninit == Some("loads"), Relaxed);
+        self.excuses.store(!matches!(uninit, Some("strict" | "loads")), Relaxed);
+    }
+
+    /// Whether the uses in [`crate::excuses`] are only counted.
+    pub fn excuses(&self) -> bool {
+        self.excuses.load(Relaxed)
     }
 
     #[inline(always)]
@@ -45,12 +47,9 @@ impl Settings {
         self.reports_loads.load(Relaxed)
     }
 
-    pub fn copies_carry_taint(&self) -> bool {
-        self.copies_carry_taint.load(Relaxed) && self.tracks_uninitialised()
-    }
-
-    /// Returns whether they carried it until now.
-    pub fn stop_carrying_taint(&self) -> bool {
-        self.copies_carry_taint.swap(false, Relaxed)
+    /// Whether uninitialised bytes are followed at all, and so whether memory outside the heap has any.
+    #[inline(always)]
+    pub fn follows_values(&self) -> bool {
+        self.tracks_uninitialised() && !self.reports_loads()
     }
 }

@@ -10,7 +10,7 @@ use heapwarden_sys::{sparse, syscall};
 use heapwarden_translator::{self as translator, Tool};
 
 use crate::counters::note_once;
-use crate::layout::{OWN_MEMORY, SHADOW, STALE_TABLE, WINDOW};
+use crate::layout::{GS_BASE, OWN_MEMORY, SHADOW, STALE_TABLE, WINDOW};
 use crate::notes::RED_ZONE;
 use crate::tool::{Bare, Checking};
 use crate::{CHECKER, RECORDER, STAND_INS, record, settings, shadow};
@@ -39,7 +39,7 @@ pub extern "C" fn start() {
     unsafe { CHECKER.staleness.start(STALE_TABLE, checker::options().stale_after_millis) };
     STAND_INS.locate();
     // SAFETY: the first and only call; the tables' memory was reserved above.
-    match unsafe { translator::install(tool, SHADOW, checker::rseq_offset()) } {
+    match unsafe { translator::install(tool, GS_BASE, checker::rseq_offset()) } {
         // SAFETY: just installed.
         Ok(()) => unsafe { translator::enter() },
         Err(_) => note_once(Gap::NotTranslated),
@@ -62,6 +62,8 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
     let heap_base =
         shadow::heap_base(&[program, program_break], &[stack, loader.end, loader.end - translator::CACHE_BYTES]);
     prefer_huge_pages(heap_base);
+    // Before a stack can take it, so that a clash is settled while nothing has a state to lose.
+    CHECKER.shadow.claim(program, 1);
     let hooks = Hooks {
         heap_base: Some(heap_base as usize),
         shadow_offset: SHADOW.wrapping_sub(WINDOW) as usize,
@@ -74,6 +76,7 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
         resized: |start, old_size, size, slot_end, _| CHECKER.resized(start, old_size, size, slot_end),
         wrote: |start, size| CHECKER.shadow.define(start as u64, size as u64),
         before_scan: |last| {
+            crate::words::wipe();
             if last {
                 CHECKER.injector.send_totals();
                 CHECKER.counters.send_totals();
@@ -91,6 +94,7 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
         Box::leak(Box::new(Checking {
             checker: &CHECKER,
             stand_ins: &STAND_INS,
+            entries: crate::entries::Entries::locate(),
             own_code: crate::modules::own(),
             loader,
         })),

@@ -4,27 +4,66 @@ use alloc::boxed::Box;
 use core::ops::Range;
 
 use heapwarden_protocol::Gap;
-use heapwarden_translator::{Context, Exit, Instrumenter, Next, SystemCall, Thread, Tool};
+use heapwarden_translator::asm::{RDI, RSP};
+use heapwarden_translator::{Context, Exit, Instrumenter, Next, Registers, SystemCall, Thread, Tool, exclusive};
 
+use crate::blame::Blame;
 use crate::checker::Checker;
 use crate::counters::note_once;
+use crate::entries::{Entries, Entry};
+use crate::event::{Event, WARY};
+use crate::exits::{self, Stop};
 use crate::host_call::HostCall;
-use crate::instrument::Checks;
+use crate::instrument::{Checks, OwnCode};
+use crate::plan::Plan;
 use crate::strings::StandIns;
 use crate::syscalls;
+use crate::taint::{Places, State};
+use crate::words;
 
 pub struct Checking {
     pub checker: &'static Checker,
     pub stand_ins: &'static StandIns,
+    pub entries: Entries,
     pub own_code: Range<u64>,
     /// The dynamic loader's code.
     pub loader: Range<u64>,
 }
 
+#[inline(always)]
+fn state_and_registers(thread: &mut Thread) -> (&mut State, &mut Registers) {
+    if thread.tool_data == 0 {
+        thread.tool_data = exclusive(|_| Box::into_raw(Box::new(State::new()))) as u64;
+    }
+    // SAFETY: made above, never freed, and used only by the thread that has the record.
+    (unsafe { &mut *(thread.tool_data as *mut State) }, &mut thread.registers)
+}
+
+impl Checking {
+    fn entry(&self, pc: u64) -> Option<Entry> {
+        self.entries
+            .at(pc)
+            .or_else(|| self.stand_ins.arguments(pc).map(|(pc, arguments)| Entry { pc, arguments, result: 0 }))
+    }
+
+    fn enter(&self, entry: Entry, state: &State, registers: &Registers, blame: Blame) {
+        if entry.result != 0 {
+            self.checker.write(registers.general[RDI as usize], entry.result, &blame);
+        }
+        // The upper half of an `int` is nobody's business.
+        if let Some(&tainted) = entry.arguments.iter().find(|&&register| state.word(register.into()) as u32 != 0) {
+            self.checker.report_use(state.origin(tainted.into()), &Blame { pc: entry.pc, detail: "branch", ..blame });
+        }
+    }
+}
+
 impl Tool for Checking {
     fn instrumenter(&self, pc: u64, context: Context) -> Option<Box<dyn Instrumenter>> {
-        (!self.own_code.contains(&pc))
-            .then(|| Box::new(Checks::new(self.checker, context, self.loader.contains(&pc))) as _)
+        if !self.own_code.contains(&pc) {
+            return Some(Box::new(Checks::new(self.checker, context, self.loader.contains(&pc))));
+        }
+        let wide = self.checker.shadow.is_wide();
+        self.checker.settings.follows_values().then(|| Box::new(OwnCode { context, wide, entry: self.entry(pc) }) as _)
     }
 
     fn replacement(&self, pc: u64) -> Option<u64> {
@@ -32,10 +71,49 @@ impl Tool for Checking {
     }
 
     fn on_exit(&self, thread: &mut Thread, exit: &'static Exit) -> Next {
-        self.checker.handle_exit(thread, exit)
+        let (checker, blame) = (self.checker, Blame::instruction(exit.pc, &thread.registers));
+        let (state, registers) = state_and_registers(thread);
+        if exit.context != WARY {
+            (state.tainted, state.choice) = (Places::NONE, None);
+        }
+        if checker.widen_if_crowded() {
+            return Next::Retry(exit.context);
+        }
+        let plan = match Event::decode(exit.data()) {
+            // SAFETY: the number is from such an event.
+            Event::Planned(number) => unsafe { Plan::numbered(number) },
+            Event::Step { memory_check, flags_live } => {
+                Plan::make(exit, memory_check, flags_live, self.loader.contains(&exit.pc))
+            }
+            Event::NewStack => {
+                let was_wide = checker.shadow.is_wide();
+                checker.used_as_stack(blame.sp);
+                return if checker.shadow.is_wide() == was_wide { Next::Resume } else { Next::Retry(exit.context) };
+            }
+            Event::Bound => return exits::bound(state, registers),
+            Event::Entry => {
+                self.entry(exit.pc).into_iter().for_each(|entry| self.enter(entry, state, registers, blame));
+                return Next::Resume;
+            }
+        };
+        Stop { checker, exit, plan, registers, state, blame }.handle()
+    }
+
+    fn thread_started(&self, thread: &mut Thread) {
+        self.checker.thread_started(thread.registers.general[RSP as usize]);
+    }
+
+    fn signal_frame(&self, frame: Range<u64>) {
+        self.checker.used_as_stack(frame.start);
+        self.checker.shadow.define(frame.start, frame.end - frame.start);
+        words::wipe();
     }
 
     fn before_syscall(&self, thread: &mut Thread, call: &SystemCall) -> Option<i64> {
+        self.checker.follow_mappings(call, None);
+        if call.number == libc::SYS_exit {
+            words::wipe();
+        }
         if !self.own_code.contains(&call.pc) {
             self.checker.check_syscall(call, None, &thread.registers);
             self.checker.staleness.tick(&self.checker.shadow);
@@ -46,6 +124,8 @@ impl Tool for Checking {
     }
 
     fn after_syscall(&self, thread: &mut Thread, call: &SystemCall, result: i64) {
+        self.checker.follow_mappings(call, Some(result));
+        self.checker.widen_if_crowded();
         if !self.own_code.contains(&call.pc) {
             self.checker.check_syscall(call, Some(result), &thread.registers);
         }

@@ -2,7 +2,7 @@
 
 use heapwarden_arch::Registers;
 use heapwarden_heap::Block;
-use heapwarden_protocol::{Access, Detector, ErrorKind, Place};
+use heapwarden_protocol::{Access, Detector, ErrorKind, Place, Stack};
 
 /// An error in one of the heap's blocks, or at an address that is in none.
 #[derive(Clone, Copy)]
@@ -14,6 +14,8 @@ pub struct Incident<'a> {
     pub noticed: Option<Registers>,
     pub access: Option<Access>,
     pub block: Option<Block<'a>>,
+    /// In place of the block's own stack.
+    pub allocated: Option<Stack<'a>>,
     /// What the heap was given when the block was freed, if the caller knows.
     pub freed_by: Option<usize>,
     pub place: Option<Place>,
@@ -31,6 +33,7 @@ impl Incident<'_> {
             noticed: None,
             access: None,
             block: None,
+            allocated: None,
             freed_by: None,
             place: None,
             fatal_signal: 0,

@@ -103,6 +103,7 @@ impl Errors {
 
     fn describe(&self, incident: &Incident, at: Stack, is_present: bool) {
         let allocated = incident.block.map_or(&[][..], |block| self.sites.frames(self.heap.site_of(&block)));
+        let allocated = incident.allocated.unwrap_or(allocated);
         let fatal = incident.fatal_signal != 0;
         let Incident { kind, detector, at: stopped, .. } = *incident;
         self.fold(Occurrence { kind, detector, fatal, at, allocated, stopped }, |send| {

@@ -65,8 +65,6 @@ gaps! {
     GuardAllSampled = "guard-all-sampled",
     GuardsRanOut = "guards-ran-out",
     AsynchronousIo = "asynchronous-io",
-    StackInHeap = "stack-in-heap",
-    TooManyStates = "too-many-states",
     TranslateOnly = "translate-only",
 
     GuardsOff = "guards-off",

@@ -7,6 +7,8 @@ use crate::wire::{Wire, Writer, wire_enum, wire_struct};
 pub const MAX_FRAMES: usize = 64;
 /// The [`Message::Statistic`]s of `--inject`: how many bugs were planted, how many of them met, and how many found.
 pub const INJECTION_STATISTICS: [&str; 3] = ["injected", "reached", "detected"];
+/// The statistics that count uses of uninitialised values which `check` takes for harmless.
+pub const EXCUSE_STATISTICS: [&str; 2] = ["uses_by_collectors", "branches_in_optimised_rust"];
 
 /// [`Frame`]s, innermost first, without the runtime's own. Empty when unknown.
 pub type Stack<'a> = &'a [u64];
@@ -95,6 +97,10 @@ wire_enum! {
         /// `address` is a [`Frame`].
         Module { address: u64 },
         Heap,
+        /// For an uninitialised value: a local of the function that is the one `allocated` frame. No address is known.
+        Local,
+        /// For an uninitialised value whose origin is no longer known.
+        Forgotten,
     }
 }
 

@@ -112,10 +112,6 @@ impl Meaning {
                 weakened("blocks that were due a guard got none, for lack of --guard-budget, memory or mappings")
             }
             Gap::AsynchronousIo => weakened("it set up io_uring, after which uninitialised values were not tracked"),
-            Gap::StackInHeap => weakened(
-                "it kept a stack in a heap block, after which uninitialised bytes were not followed into other blocks",
-            ),
-            Gap::TooManyStates => weakened("it had too many patterns of uninitialised bytes to follow them all"),
             Gap::TranslateOnly => weakened("--translate-only: no access was checked"),
 
             Gap::GuardsOff => limited("--guard off: no sample of blocks was guarded"),

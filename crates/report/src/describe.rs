@@ -45,7 +45,8 @@ pub fn headline(finding: &Finding) -> String {
             }
         }
         Kind::Uninitialized => {
-            let origin = if finding.block.is_some() { format!(" {}", place("")) } else { String::new() };
+            let origin = if finding.block.is_some() { Some(place("")) } else { finding.diagnosis.clone() };
+            let origin = origin.map(|origin| format!(" {origin}")).unwrap_or_default();
             let effect = match (finding.syscall.as_deref(), finding.used_for.as_deref()) {
                 (Some(call), _) => format!("is passed to the system call {call}"),
                 (_, Some("address")) => "is used as an address".to_owned(),
@@ -104,6 +105,7 @@ pub fn stack_title(finding: &Finding, name: &str) -> &'static str {
         ("at", ..) => "used at",
         ("freed", Kind::DoubleFree, _) => "first freed at",
         ("freed", ..) => "freed at",
+        ("allocated", Kind::Uninitialized, _) if finding.address.is_none() && finding.block.is_none() => "a local of",
         ("allocated", ..) => "allocated at",
         ("last_used", ..) => "last seen in use at",
         _ => "damage noticed at",

@@ -9,7 +9,7 @@ use heapwarden_arch::Registers;
 use heapwarden_errors::{self as errors, Incident};
 use heapwarden_heap::{Block, State};
 use heapwarden_host::startup;
-use heapwarden_protocol::{Access, Detector, ErrorKind, Gap, Message, Options, Stack};
+use heapwarden_protocol::{Access, Detector, ErrorKind, Gap, Message, Options, Place, Stack};
 use heapwarden_stacks::Memory;
 
 use crate::parts::{ERRORS, HEAP, LINK, MODULES, OPTIONS, SITES, WALKER};
@@ -134,6 +134,66 @@ pub fn report_ending_at(
         detail,
         ..Incident::new(kind, Detector::Translator, address, Some(origin.registers()))
     });
+}
+
+/// Where an uninitialised value came from.
+#[derive(Clone, Copy)]
+pub enum Unset {
+    /// The block at `address` may be another by now.
+    Heap {
+        address: usize,
+        site: u32,
+    },
+    /// A local of the function that holds this instruction.
+    Local {
+        pc: usize,
+    },
+    Memory {
+        address: usize,
+    },
+    Unknown,
+}
+
+pub fn report_uninitialised(from: Unset, origin: &Origin, detail: &[u8]) {
+    let at = |address| Incident {
+        detail,
+        ..Incident::new(ErrorKind::Uninitialized, Detector::Translator, address, Some(origin.registers()))
+    };
+    match from {
+        Unset::Heap { address, site } => {
+            let block = HEAP
+                .block_at(address)
+                .filter(|block| HEAP.site_of(block) == site && address < block.start + block.size);
+            ERRORS.report(&Incident {
+                block,
+                allocated: Some(SITES.frames(site)),
+                place: Some(Place::Heap),
+                ..at(address)
+            })
+        }
+        Unset::Local { pc } => {
+            ERRORS.report(&Incident { allocated: Some(&[MODULES.frame_at(pc).0]), place: Some(Place::Local), ..at(0) })
+        }
+        Unset::Memory { address } => ERRORS.report(&Incident { block: HEAP.block_at(address), ..at(address) }),
+        Unset::Unknown => ERRORS.report(&Incident { place: Some(Place::Forgotten), ..at(0) }),
+    }
+}
+
+/// The instruction and the stack pointer of each caller, ours included.
+pub fn callers(origin: &Origin) -> impl Iterator<Item = (usize, usize)> {
+    let mut memory = Memory::UNTRUSTED;
+    let caller = move |registers: &Registers| WALKER.frame_and_rule(registers).1.step(*registers, &mut memory);
+    core::iter::successors(Some(origin.registers()), caller).skip(1).map(|registers| (registers.pc, registers.sp))
+}
+
+/// Where the module that holds this code is loaded.
+pub fn module_start(pc: usize) -> Option<usize> {
+    crate::parts::HOST.find(pc).map(|found| found.start)
+}
+
+/// The calling thread's stack, as the C library made it.
+pub fn own_stack() -> Range<usize> {
+    heapwarden_host::thread_stacks::own()
 }
 
 /// While other threads run, a block may be freed or reused as it is visited.

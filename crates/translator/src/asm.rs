@@ -25,6 +25,8 @@ impl Condition {
     pub const NOT_BELOW: Self = Self(3);
     pub const EQUAL: Self = Self(4);
     pub const NOT_EQUAL: Self = Self(5);
+    pub const ABOVE: Self = Self(7);
+    pub const GREATER: Self = Self(15);
 }
 
 /// The number of the 64-bit register that holds `register`, if it is a general one.

@@ -1,5 +1,6 @@
 //! The memory that holds translated code, and the exits that lead from it to the host.
 
+use alloc::collections::BTreeMap;
 use core::arch::asm;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
@@ -64,8 +65,7 @@ pub struct Exit {
     code: [u8; 17],
     pub(crate) reason: Reason,
     pub context: Context,
-    /// Whatever the tool gave to [`Emitter::new_exit`].
-    pub data: u32,
+    data: AtomicU32,
     /// The guest instruction.
     pub pc: u64,
     /// The offset in the cache of the last jump field that leads here.
@@ -75,6 +75,15 @@ pub struct Exit {
 }
 
 impl Exit {
+    /// Whatever the tool gave to [`Emitter::new_exit`] or [`Self::set_data`].
+    pub fn data(&self) -> u32 {
+        self.data.load(Ordering::Acquire)
+    }
+
+    pub fn set_data(&self, data: u32) {
+        self.data.store(data, Ordering::Release);
+    }
+
     pub fn address(&self) -> u64 {
         &raw const *self as u64
     }
@@ -89,6 +98,7 @@ pub struct Emitter {
     hot: Asm,
     cold: Asm,
     constants: Asm,
+    shared_literals: BTreeMap<u64, u64>,
     pub(crate) start: u64,
     pub(crate) switch: Switch,
     /// Where the masks of the [`Table`]s are.
@@ -126,13 +136,24 @@ impl Emitter {
             )
         };
         let switch = generate_switch(&mut hot);
-        Some(Self { hot, cold, constants, start, switch, masks: 0, gs_base, threaded: false })
+        let shared_literals = BTreeMap::new();
+        Some(Self { hot, cold, constants, shared_literals, start, switch, masks: 0, gs_base, threaded: false })
     }
 
     /// Stores a value within reach of `rip`, and returns its address.
     pub fn literal(&mut self, value: u64) -> u64 {
         self.constants.bytes(&value.to_le_bytes());
         self.constants.here() - 8
+    }
+
+    /// Like [`Self::literal`], for a value that is asked for again and again.
+    pub fn shared_literal(&mut self, value: u64) -> u64 {
+        let known = self.shared_literals.get(&value).copied();
+        known.unwrap_or_else(|| {
+            let address = self.literal(value);
+            self.shared_literals.insert(value, address);
+            address
+        })
     }
 
     fn holds(&self, address: u64) -> bool {
@@ -174,7 +195,7 @@ impl Emitter {
         self.cold.bytes(&[0; size_of::<Exit>() - 17]);
         // SAFETY: the bytes were just claimed, are aligned and stay mapped; zero is valid for every field.
         let exit = unsafe { &mut *(address as *mut Exit) };
-        (exit.reason, exit.context, exit.data, exit.pc) = (reason, context, data, pc);
+        (exit.reason, exit.context, exit.data, exit.pc) = (reason, context, data.into(), pc);
         exit
     }
 

@@ -32,6 +32,7 @@ pub(crate) extern "C" fn handle_exit(thread: &mut Thread) {
         Reason::Tool => match shared().tool.on_exit(thread, exit) {
             Next::Resume => exit.resume_address(),
             Next::Retry(context) => locate(thread, exit.pc, context),
+            Next::At(code) => code,
         },
     };
     Word::Resume.set(code);

@@ -36,8 +36,17 @@ pub unsafe fn install(tool: &'static dyn Tool, gs_base: u64, rseq_offset: i32) -
     unsafe { syscall!(SYS_arch_prctl, ARCH_SET_GS, gs_base) }.map_err(|_| "the gs base cannot be set")?;
     let (cache, switch, rseq) = (out.start, out.switch, RseqArea(rseq_offset));
     // SAFETY: passed on to the caller.
-    let engine = Lock::new(unsafe { Engine::new(tool, out, regions, rseq) });
-    process::publish(Box::leak(Box::new(Shared { tool, cache, switch, rseq, actions: Actions::new(), engine })));
+    let engine = unsafe { Engine::new(tool, out, regions, rseq) };
+    let (obsolete_below, engine) = (engine.obsolete_below, Lock::new(engine));
+    process::publish(Box::leak(Box::new(Shared {
+        tool,
+        cache,
+        switch,
+        rseq,
+        actions: Actions::new(),
+        obsolete_below,
+        engine,
+    })));
     signals::take_over_handlers();
     Ok(())
 }

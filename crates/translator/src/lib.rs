@@ -45,4 +45,4 @@ pub use switch::enter;
 pub use tables::TABLE_BYTES;
 pub use thread::{Registers, Thread};
 pub use tool::{Instrumenter, Next, Step, Tool};
-pub use words::{TOOL_WORDS, set_tool_word, tool_word, tool_word_operand};
+pub use words::{TOOL_WORDS, clear_spills, set_tool_word, tool_word, tool_word_operand};

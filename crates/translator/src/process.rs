@@ -2,7 +2,7 @@
 
 use core::arch::asm;
 use core::ops::Range;
-use core::sync::atomic::{AtomicPtr, Ordering};
+use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
 use heapwarden_sys::lock::Lock;
 
@@ -20,6 +20,7 @@ pub(crate) struct Shared {
     pub switch: Switch,
     pub rseq: RseqArea,
     pub actions: Actions,
+    pub obsolete_below: &'static AtomicU64,
     pub engine: Lock<Engine>,
 }
 

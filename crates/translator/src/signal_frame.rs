@@ -1,5 +1,7 @@
 //! The kernel's signal frames, and copies of them for the guest's handlers.
 
+use core::ops::Range;
+
 use crate::asm::{RSP, Reg};
 use crate::guest::{Plain, error};
 
@@ -94,7 +96,7 @@ impl Machine {
         restorer: u64,
         stack: &mut SignalStack,
         switch: bool,
-    ) -> u64 {
+    ) -> Range<u64> {
         const RED_ZONE: u64 = 128;
         let sp = *self.register(RSP);
         let top = if switch && stack.size != 0 && !stack.holds(sp) { stack.start + stack.size } else { sp - RED_ZONE };
@@ -110,7 +112,7 @@ impl Machine {
             (vector_state as *mut u8).copy_from_nonoverlapping(self.vector_state as *const u8, size as usize);
             (address as *mut Frame).write(Frame { restorer, machine, info: *info });
         }
-        address
+        address..top
     }
 }
 

@@ -17,7 +17,7 @@ use crate::marks::State;
 use crate::process::{exclusive, locate, owns, shared};
 use crate::signal_frame::{Frame, Machine, SignalInfo};
 use crate::thread::Thread;
-use crate::words::Word;
+use crate::words::{Word, clear_spills};
 
 const SIGILL: u64 = libc::SIGILL as u64;
 const SIGTRAP: u64 = libc::SIGTRAP as u64;
@@ -226,6 +226,9 @@ fn deliver(thread: &mut Thread, info: &SignalInfo, machine: &mut Machine) {
     }
     // SAFETY: our handler's own frame, brought to an instruction boundary.
     let frame = unsafe { machine.push_frame(info, restorer, &mut thread.guest_signal_stack, flags & SA_ONSTACK != 0) };
+    shared().tool.signal_frame(frame.clone());
+    clear_spills();
+    let frame = frame.start;
     *machine.register(RSP) = frame;
     *machine.register(RDI) = signal;
     *machine.register(RSI) = frame + offset_of!(Frame, info) as u64;

@@ -10,7 +10,7 @@ use crate::guest::{SystemCall, failed};
 use crate::process::{self, exclusive, shared};
 use crate::signals;
 use crate::thread::Thread;
-use crate::words::Word;
+use crate::words::{Word, clear_spills};
 
 pub(crate) const VM: u64 = libc::CLONE_VM as u64;
 const SHARE_HANDLERS: u64 = libc::CLONE_SIGHAND as u64;
@@ -112,6 +112,7 @@ extern "C" fn start_untranslated(thread: &mut Thread, _: u64, _: u64) -> ! {
 /// Stands in for `exit`. Returns only if a signal must be delivered first.
 pub(crate) fn exit(thread: &mut Thread, status: u64) {
     if signals::hold(thread).is_some() {
+        clear_spills();
         // SAFETY: once the record is released, neither it nor its stacks are touched.
         unsafe {
             asm!("mov byte ptr [{}], 0", "syscall", in(reg) thread.in_use.as_ptr(), in("rax") libc::SYS_exit, in("rdi") status,

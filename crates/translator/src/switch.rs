@@ -92,12 +92,12 @@ extern "C" fn take_over(saved: &[u64; 7]) -> ! {
         address => unsafe { &mut *(address as *mut Thread) },
     };
     thread.adopt();
-    shared().tool.thread_started(thread);
     for (register, &value) in [3, 5, 12, 13, 14, 15].into_iter().zip(saved) {
         thread.registers.general[register] = value;
     }
     thread.registers.general[RSP as usize] = saved.as_ptr_range().end as u64;
     thread.registers.flags = 0x202;
+    shared().tool.thread_started(thread);
     // SAFETY: the record was just adopted, and the guest goes on above this frame.
     unsafe { resume(locate(thread, saved[6], 0)) }
 }

@@ -25,7 +25,10 @@ pub(crate) fn perform(thread: &mut Thread, exit: &Exit) -> u64 {
     }
     thread.finish(&call, result);
     tool.after_syscall(thread, &call, result);
-    exit.resume_address()
+    match exit.resume_address() {
+        code if code < shared().obsolete_below.load(Ordering::Relaxed) => locate(thread, exit.pc + 2, 0),
+        code => code,
+    }
 }
 
 fn make(thread: &mut Thread, call: &SystemCall, exit: &Exit) -> i64 {

@@ -46,6 +46,8 @@ pub struct Thread {
     pub(crate) own_actions: Actions,
     /// An address without code that the guest was sent to, so that it faults as it would have.
     pub(crate) stray: Option<u64>,
+    /// Whatever the tool keeps for the thread. It stays with the record when another thread takes that over.
+    pub tool_data: u64,
 }
 
 impl Thread {
@@ -94,6 +96,8 @@ impl Threads {
             actions,
             own_actions: Actions::new(),
             stray: None,
+            // SAFETY: listed records are initialised and never freed.
+            tool_data: unused.map_or(0, |address| unsafe { (*(address as *const Thread)).tool_data }),
         };
         self.created += 1;
         // SAFETY: the memory is never freed, and no thread uses it.

@@ -1,6 +1,7 @@
 //! What a tool gives the translator.
 
 use alloc::boxed::Box;
+use core::ops::Range;
 
 use iced_x86::Instruction;
 
@@ -21,6 +22,18 @@ impl Step<'_> {
     /// Whether code placed before the instruction must preserve the arithmetic flags.
     pub fn flags_live(&self) -> bool {
         self.lookahead.flags_live(self.index, self.instruction.ip())
+    }
+
+    /// The instruction before this one in the trace. Other code may jump in between them.
+    pub fn previous(&self) -> Option<&Instruction> {
+        self.lookahead.trace[..self.index].last()
+    }
+
+    /// The instructions that follow in memory, as far as they are known not to change.
+    pub fn following(&self) -> impl Iterator<Item = Instruction> {
+        let Lookahead { trace, region } = self.lookahead;
+        let beyond = core::iter::successors(trace.last().copied(), |last| region.decode(last.next_ip())).skip(1);
+        trace[self.index + 1..].iter().copied().chain(beyond)
     }
 
     /// Whether the flags may be read at the next instruction in memory.
@@ -55,6 +68,8 @@ pub enum Next {
     Resume,
     /// At the start of the same instruction, translated in this context.
     Retry(Context),
+    /// At what [`crate::Engine::plain`] returned for the same instruction, which saves looking it up again.
+    At(u64),
 }
 
 /// Callbacks run on the host's stack, in parallel, and are never interrupted by the guest's signal handlers.
@@ -84,6 +99,9 @@ pub trait Tool: Sync {
 
     /// Not called for a `vfork` child, which borrows its parent's thread-local words.
     fn thread_started(&self, _thread: &mut Thread) {}
+
+    /// A handler of the guest's is about to run, on a frame that has just been written.
+    fn signal_frame(&self, _frame: Range<u64>) {}
 
     /// The program does something that the translator cannot follow, and may run unwatched from here on.
     fn lost_track(&self, _why: &'static str) {}

@@ -81,3 +81,8 @@ pub fn tool_word(index: usize) -> u64 {
 pub fn set_tool_word(index: usize, value: u64) {
     write(Word::FirstOfTool as usize + index % TOOL_WORDS, value);
 }
+
+/// Wipes the copies of guest registers, which a leak scan would take for pointers. Only between two instructions.
+pub fn clear_spills() {
+    [Word::Spill, Word::Target, Word::Rax].into_iter().for_each(|word| word.set(0));
+}

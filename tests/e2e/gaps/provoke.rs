@@ -98,10 +98,6 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         Gap::GuardAllSampled => script("watch run --guard all --guard-budget 1M $P keeps_blocks 1000"),
         Gap::GuardsRanOut => script("watch run --guard-rate 10 --guard-budget 1M $P keeps_blocks 10000"),
         Gap::AsynchronousIo => checked("watch check $P sets_up_io_uring 0").filter(|outcome| !outcome.could_not_run()),
-        Gap::StackInHeap => {
-            let program = Program::build_with("cases/translated.cpp", "-O2");
-            checked(&format!("watch check {:?} a_thread_on_a_stack_from_the_heap 24", program.path))
-        }
         Gap::TranslateOnly => checked("watch check --translate-only true"),
 
         Gap::GuardsOff => script("watch run --guard off true"),
@@ -123,7 +119,6 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         // Only the way from the monitor's list to the outputs is tested for these.
         Gap::FileCapabilities
         | Gap::MonitorFailed
-        | Gap::TooManyStates
         | Gap::TooManySites => noted(Note::Gap { gap }),
     }
 }

@@ -116,7 +116,7 @@ impl Tool for Tracing {
 
     fn on_exit(&self, thread: &mut Thread, exit: &'static Exit) -> Next {
         let registers = &thread.registers;
-        if exit.data != IRREGULAR {
+        if exit.data() != IRREGULAR {
             RECORDER.outlet.wait_for_room(registers.general[RAX as usize]);
             retire_if_unheard();
             return Next::Resume;

@@ -9,7 +9,8 @@ use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 use heapwarden_sys::memory::{self, Hint};
 use heapwarden_sys::{PAGE, syscall};
 
-use super::{NO_ACCESS, Shadow, UNINITIALISED};
+use super::range::Shadow;
+use super::states::{NO_ACCESS, SPECIAL, UNINITIALISED};
 
 /// Shorter ranges are always simply written.
 pub const FROM: u64 = 256 << 10;
@@ -112,7 +113,7 @@ fn define_plain_start(shadow: Shadow) {
         let piece = shadow.part(start..length.min(start + 4 * PATTERN_BYTES));
         match piece.summary() {
             0 => {}
-            UNINITIALISED => clear(piece, piece.range().len() >= PATTERN_BYTES),
+            summary if summary & SPECIAL == 0 => clear(piece, piece.range().len() >= PATTERN_BYTES),
             _ => return,
         }
     }
@@ -138,6 +139,18 @@ fn fill_around_pages(shadow: Shadow, state: u8) -> Range<usize> {
     shadow.at(all.start..pages.start).fill(state);
     shadow.at(pages.end..all.end).fill(state);
     pages
+}
+
+/// Clears shadow that holds no pattern, and gives its pages back.
+pub fn discard(shadow: Shadow) {
+    // SAFETY: the pages are the shadow's, and are to be zero.
+    let emptied = |pages| unsafe { memory::advise(pages, libc::MADV_DONTNEED) }.is_ok();
+    if shadow.length() >= FROM && emptied(fill_around_pages(shadow, 0)) {
+        return;
+    }
+    if shadow.summary() != 0 {
+        shadow.fill(0);
+    }
 }
 
 fn clear(shadow: Shadow, by_mapping: bool) {

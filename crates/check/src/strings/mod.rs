@@ -10,6 +10,7 @@ mod scan;
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use functions::*;
+use heapwarden_translator::asm::{RDI, RDX, RSI, Reg};
 
 use crate::blame::Blame;
 use crate::{CHECKER, STAND_INS};
@@ -163,6 +164,21 @@ impl StandIns {
                 self.originals[index].store(resolve(), Ordering::Relaxed);
             }
         });
+    }
+
+    /// For the stand-in that starts at `pc`: the C library's function, and the registers with its pointers and sizes.
+    pub fn arguments(&self, pc: u64) -> Option<(u64, &'static [Reg])> {
+        let index = FUNCTIONS.iter().position(|entry| entry.1 as *const () as u64 == pc)?;
+        let name = FUNCTIONS[index].0;
+        let is_counted = name.trim_start_matches(['_', 'w']).starts_with("mem") || name.as_bytes()[3] == b'n';
+        let registers: &[Reg] =
+            match (name.ends_with("chr") || name.ends_with("chrnul") || name == "memset", is_counted) {
+                (true, true) => &[RDI, RDX],
+                (true, false) => &[RDI],
+                _ if name.ends_with("len") => &[RDI, RSI][..=is_counted.into()],
+                _ => &[RDI, RSI, RDX][..2 + usize::from(is_counted)],
+            };
+        Some((self.originals[index].load(Ordering::Relaxed), registers))
     }
 
     /// The stand-in for the function that starts at `pc`.

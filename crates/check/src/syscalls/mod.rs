@@ -20,7 +20,6 @@ pub use walk::Effect;
 use crate::blame::Blame;
 use crate::checker::Checker;
 use crate::counters::note_once;
-use crate::layout::in_heap;
 
 /// How far into an unknown structure we look for pointers that the kernel may follow.
 const NESTED_WORDS: u64 = 32;
@@ -63,7 +62,7 @@ impl Checker {
     fn define_reachable(&self, argument: u64) {
         let words = if is_readable(argument) { NESTED_WORDS.min((PAGE - argument % PAGE) / 8) } else { 0 };
         let nested = (0..words).map_while(|index| peek::<u64>(argument + 8 * index));
-        for address in nested.chain([argument]).filter(|&address| in_heap(address)) {
+        for address in nested.chain([argument]) {
             self.define_rest(address);
         }
     }

@@ -1,105 +1,63 @@
 //! Which conditions a comparison leaves undefined. The defined bits often settle it, as with bit fields.
 
-use heapwarden_translator::Registers;
-use heapwarden_translator::iced_x86::{Instruction, Mnemonic};
+use heapwarden_translator::iced_x86::{ConditionCode, Instruction, RflagsBits};
 
-use super::operands::{Operands, value_of};
-use super::state::{Place, State, Taint};
+use super::partial::Partial;
 
 // One bit for each pair of condition codes, in the order of their encodings.
-const BELOW: u64 = 1 << 1;
-const EQUAL: u64 = 1 << 2;
-const BELOW_OR_EQUAL: u64 = 1 << 3;
-const SIGN: u64 = 1 << 4;
+pub const OVERFLOW: u64 = 1;
+pub const BELOW: u64 = 1 << 1;
+pub const EQUAL: u64 = 1 << 2;
+pub const BELOW_OR_EQUAL: u64 = 1 << 3;
+pub const SIGN: u64 = 1 << 4;
+pub const PARITY: u64 = 1 << 5;
 const LESS: u64 = 1 << 6;
 const LESS_OR_EQUAL: u64 = 1 << 7;
 pub const ALL_CONDITIONS: u64 = 0xff;
-/// Those that any wholly undefined result leaves undefined.
-pub const FROM_RESULT: u64 = EQUAL | SIGN | LESS | LESS_OR_EQUAL;
 
-/// A value whose `unknown` bits could be anything.
-#[derive(Clone, Copy)]
-struct Partial {
-    value: u64,
-    unknown: u64,
-}
-
-impl Partial {
-    fn least(self) -> u64 {
-        self.value & !self.unknown
-    }
-
-    fn most(self) -> u64 {
-        self.value | self.unknown
+/// The pair that the instruction tests, if any.
+pub fn tested_by(instruction: &Instruction) -> u64 {
+    match instruction.condition_code() {
+        ConditionCode::None => 0,
+        code => 1 << ((code as u8 - 1) / 2),
     }
 }
 
-fn flag(condition: u64, undefined: bool) -> u64 {
+/// The pairs that depend on one of these flags.
+pub fn depending_on(flags: u32) -> u64 {
+    let has = |bit: u32| flags & bit != 0;
+    flag(OVERFLOW | LESS | LESS_OR_EQUAL, has(RflagsBits::OF))
+        | flag(BELOW | BELOW_OR_EQUAL, has(RflagsBits::CF))
+        | flag(EQUAL | BELOW_OR_EQUAL | LESS_OR_EQUAL, has(RflagsBits::ZF))
+        | flag(SIGN | LESS | LESS_OR_EQUAL, has(RflagsBits::SF))
+        | flag(PARITY, has(RflagsBits::PF))
+}
+
+pub fn flag(condition: u64, undefined: bool) -> u64 {
     if undefined { condition } else { 0 }
 }
 
-fn undefined_after_compare(left: Partial, right: Partial, sign: u64) -> u64 {
+pub fn undefined_after_compare(left: Partial, right: Partial, sign: u64) -> u64 {
     let order = |strict, or_equal, bias: u64| {
         let [left, right] = [left, right].map(|side| Partial { value: side.value ^ bias, ..side });
         flag(strict, (left.least() < right.most()) != (left.most() < right.least()))
             | flag(or_equal, (left.least() <= right.most()) != (left.most() <= right.least()))
     };
-    flag(EQUAL, (left.value ^ right.value) & !(left.unknown | right.unknown) == 0)
-        | flag(SIGN, (left.unknown | right.unknown) & sign != 0)
+    let difference = Partial { value: left.value ^ right.value, unknown: left.unknown | right.unknown };
+    flag(EQUAL, difference.may_be_zero_or_not())
+        | flag(SIGN, left.subtract(right, Partial::known(0)) & sign != 0)
+        | flag(OVERFLOW, difference.unknown & sign != 0)
         | order(BELOW, BELOW_OR_EQUAL, 0)
         | order(LESS, LESS_OR_EQUAL, sign)
 }
 
-fn undefined_after_test(left: Partial, right: Partial, sign: u64) -> u64 {
-    let (surely, possibly) = (left.least() & right.least(), left.most() & right.most());
-    let (zero, negative) = (surely == 0 && possibly != 0, (surely ^ possibly) & sign != 0);
-    flag(EQUAL | BELOW_OR_EQUAL, zero) | flag(SIGN | LESS, negative) | flag(LESS_OR_EQUAL, zero || negative)
-}
-
-fn subtracts(instruction: &Instruction) -> bool {
-    matches!(instruction.mnemonic(), Mnemonic::Cmp | Mnemonic::Sub)
-}
-
-pub fn applies(operands: &Operands) -> bool {
-    let instruction = operands.instruction;
-    let compares = subtracts(instruction) && !operands.same_register();
-    (compares || matches!(instruction.mnemonic(), Mnemonic::Test | Mnemonic::And))
-        && (operands.bits(0).any() || operands.bits(1).any())
-}
-
-/// None if it depends on values that are not known yet.
-pub fn conditions(operands: &Operands) -> Option<Taint> {
-    if let Some(judged) = operands.before.find(Place::Judged) {
-        return Some(judged);
-    }
-    let (left, right, all) = (operands.bits(0), operands.bits(1), operands.all(0));
-    let either = left.with(right, |a, b| a | b);
-    let Some(immediate) = operands.immediate(1).map(|value| value & all) else {
-        return (operands.same_register() && left.mask == all).then(|| evaluate(operands, 0, 0));
-    };
-    let matters = if subtracts(operands.instruction) { all } else { immediate };
-    (either.mask & matters == matters || either.mask & matters == 0).then(|| evaluate(operands, 0, immediate))
-}
-
-fn evaluate(operands: &Operands, left_value: u64, right_value: u64) -> Taint {
-    let (left_taint, right_taint, all) = (operands.bits(0), operands.bits(1), operands.all(0));
-    let left = Partial { value: left_value & all, unknown: left_taint.mask };
-    let right = Partial { value: right_value & all, unknown: right_taint.mask };
-    let (either, sign) = (left_taint.with(right_taint, |a, b| a | b), all ^ all >> 1);
-    either.map(|_| match subtracts(operands.instruction) {
-        // Comparing the whole of a word that leaves its block uses the bytes outside.
-        true if either.outside => ALL_CONDITIONS,
-        true => undefined_after_compare(left, right, sign),
-        false => undefined_after_test(left, right, sign),
-    })
-}
-
-/// Settles what [`conditions`] could not, now that the instruction is about to run.
-pub fn judge(state: &mut State, instruction: &Instruction, registers: &Registers) {
-    let operands = Operands { instruction, before: *state, after: *state, stored: Taint::default() };
-    let value = |operand| value_of(instruction, operand, &registers.general);
-    let conditions = value(0).zip(value(1)).map(|(left, right)| evaluate(&operands, left, right));
-    state.set(Place::Judged, conditions.unwrap_or_default());
+/// For an operation that clears the carry and the overflow. The result has no bits above `sign`.
+pub fn undefined_after_logic(result: Partial, sign: u64) -> u64 {
+    let (zero, negative) = (result.may_be_zero_or_not(), result.unknown & sign != 0);
+    flag(EQUAL | BELOW_OR_EQUAL, zero)
+        | flag(SIGN | LESS, negative)
+        | flag(LESS_OR_EQUAL, negative || zero && result.least() & sign == 0)
+        | flag(PARITY, result.unknown & 0xff != 0)
 }
 
 #[cfg(test)]
@@ -121,10 +79,15 @@ mod tests {
                 | flag(BELOW_OR_EQUAL, varies(&|value| value <= other))
                 | flag(LESS, varies(&|value| signed(value) < signed(other)))
                 | flag(LESS_OR_EQUAL, varies(&|value| signed(value) <= signed(other)));
-            assert_eq!(undefined_after_compare(left, right, 8) & !SIGN, compared, "{value} {unknown} {other}");
+            assert_eq!(
+                undefined_after_compare(left, right, 8) & !(SIGN | OVERFLOW),
+                compared,
+                "{value} {unknown} {other}"
+            );
             let tested =
                 flag(EQUAL, varies(&|value| value & other == 0)) | flag(SIGN, varies(&|value| value & other & 8 != 0));
-            assert_eq!(undefined_after_test(left, right, 8) & (EQUAL | SIGN), tested, "{value} {unknown} {other}");
+            let result = Partial { value: value & other, unknown: left.and(right) };
+            assert_eq!(undefined_after_logic(result, 8) & (EQUAL | SIGN), tested, "{value} {unknown} {other}");
         }
     }
 }

@@ -1,29 +1,22 @@
-//! Reading and writing the taint of an instruction's operands.
+//! Reading and writing the taint of an instruction's operands, just before it runs.
 
-use heapwarden_translator::asm::{Mem, RBP, RSP, Reg, general};
-use heapwarden_translator::iced_x86::{Instruction, OpKind, Register};
-
+use heapwarden_translator::Registers;
+use heapwarden_translator::asm::general;
 use heapwarden_translator::guest::peek;
+use heapwarden_translator::iced_x86::{EncodingKind, Instruction, OpKind, Register};
 
-use super::state::{GLOBALS, Place, State, Taint};
+use super::compare::depending_on;
+use super::partial::{Partial, low_bits};
+use super::places::{FLAGS, Places, place_of};
+use super::state::{Bytes, State, any, bytes_of, word_of};
+use crate::operand::vector_register;
+use crate::origins::Origin;
 
-pub fn low_bits(count: u32) -> u64 {
-    u64::MAX.checked_shr(64 - count.min(64)).unwrap_or(0)
-}
-
-pub fn bytes_to_bits(bytes: u64) -> u64 {
-    u64::from_le_bytes(core::array::from_fn(|byte| (bytes >> byte & 1) as u8 * 0xff))
-}
-
-/// A byte with any defined bit counts as defined.
-pub fn bits_to_bytes(bits: u64) -> u64 {
-    bits.to_le_bytes().iter().enumerate().fold(0, |mask, (byte, &bits)| mask | u64::from(bits == 0xff) << byte)
-}
-
-fn high_byte_shift(register: Register) -> u32 {
+pub fn high_byte_shift(register: Register) -> u32 {
     if matches!(register, Register::AH | Register::CH | Register::DH | Register::BH) { 8 } else { 0 }
 }
 
+#[inline(always)]
 pub fn size_of_operand(instruction: &Instruction, operand: u32) -> u32 {
     match instruction.op_kind(operand) {
         OpKind::Register => instruction.op_register(operand).size() as u32,
@@ -31,46 +24,56 @@ pub fn size_of_operand(instruction: &Instruction, operand: u32) -> u32 {
     }
 }
 
-/// What an integer operand holds now.
-pub fn value_of(instruction: &Instruction, operand: u32, registers: &[u64; 16]) -> Option<u64> {
-    let size = size_of_operand(instruction, operand);
-    match instruction.op_kind(operand) {
-        OpKind::Register => {
-            let register = instruction.op_register(operand);
-            general(register).map(|number| registers[number as usize] >> high_byte_shift(register) & low_bits(8 * size))
-        }
-        OpKind::Memory => {
-            let address = match Mem::of(instruction) {
-                Some(mem) => (mem.segment == 0).then(|| mem.address(registers))?,
-                None => instruction.memory_displacement64(),
-            };
-            match size {
-                1 => peek::<u8>(address).map(u64::from),
-                2 => peek::<u16>(address).map(u64::from),
-                4 => peek::<u32>(address).map(u64::from),
-                _ => peek(address),
-            }
-        }
-        _ => instruction.try_immediate(operand).ok(),
+pub fn peek_integer(address: u64, size: u32) -> Option<u64> {
+    match size {
+        1 => peek::<u8>(address).map(u64::from),
+        2 => peek::<u16>(address).map(u64::from),
+        4 => peek::<u32>(address).map(u64::from),
+        _ => peek(address),
     }
 }
 
-/// Moves a byte mask that starts at `from` so that it starts at `to`.
-fn rebase(mask: u64, from: i32, to: i32) -> u64 {
-    let distance = from.abs_diff(to);
-    if from >= to { mask.checked_shl(distance) } else { mask.checked_shr(distance) }.unwrap_or(0)
+/// The memory operand, whose shadow has been read already.
+#[derive(Default)]
+pub struct Loaded {
+    pub address: u64,
+    pub bits: Bytes,
+    pub origin: Origin,
 }
 
-/// Reads come from the state before the instruction, and writes go to the state after it.
+/// A rule reads all that it needs before it writes. What it writes gets the origin of the first taint that it read.
 pub struct Operands<'a> {
     pub instruction: &'a Instruction,
-    pub before: State,
-    pub after: State,
-    /// The bytes of the memory operand that are written with taint.
-    pub stored: Taint,
+    pub registers: &'a Registers,
+    pub state: &'a mut State,
+    pub loaded: &'a Loaded,
+    pub origin: Origin,
+    /// What is written to the memory operand, or pushed.
+    pub stored: Bytes,
+    /// The places that the rule has written.
+    pub set: Places,
 }
 
-impl Operands<'_> {
+impl<'a> Operands<'a> {
+    #[inline(always)]
+    pub fn new(
+        instruction: &'a Instruction,
+        registers: &'a Registers,
+        state: &'a mut State,
+        loaded: &'a Loaded,
+    ) -> Self {
+        Self {
+            instruction,
+            registers,
+            state,
+            loaded,
+            origin: Origin::UNKNOWN,
+            stored: Bytes::default(),
+            set: Places::NONE,
+        }
+    }
+
+    #[inline(always)]
     pub fn size(&self, operand: u32) -> u32 {
         size_of_operand(self.instruction, operand)
     }
@@ -80,126 +83,164 @@ impl Operands<'_> {
         low_bits(8 * self.size(operand))
     }
 
-    pub fn immediate(&self, operand: u32) -> Option<u64> {
-        self.instruction.try_immediate(operand).ok()
+    pub fn are_same_register(&self, first: u32, second: u32) -> bool {
+        let register = |operand| {
+            (self.instruction.op_kind(operand) == OpKind::Register).then(|| self.instruction.op_register(operand))
+        };
+        register(first).is_some() && register(first) == register(second)
     }
 
-    pub fn same_register(&self) -> bool {
-        self.instruction.op0_register() != Register::None
-            && self.instruction.op0_register() == self.instruction.op1_register()
-    }
-
-    pub fn register(&self, register: Register) -> Taint {
-        let Some(number) = general(register) else { return Taint::default() };
-        let taint = self.before.get(Place::General(number));
-        taint.map(|mask| mask >> high_byte_shift(register) & low_bits(8 * register.size() as u32))
-    }
-
-    pub fn slot(&self) -> Option<(Reg, i32)> {
-        if self.instruction.is_ip_rel_memory_operand() {
-            return Some((GLOBALS, self.instruction.ip_rel_memory_address() as i32));
-        }
-        match Mem::of(self.instruction)? {
-            Mem { segment: 0, base: Some(base @ (RSP | RBP)), index: None, displacement, .. } => {
-                Some((base, displacement))
-            }
-            _ => None,
-        }
-    }
-
-    pub fn stack(&self, base: Reg, offset: i32, size: u32) -> Taint {
-        self.before.iter().fold(Taint::default(), |found, (place, taint)| match place {
-            Place::Stack(other, start) if other == base => {
-                found.with(taint.map(|mask| rebase(mask, start, offset) & low_bits(size)), |a, b| a | b)
-            }
-            _ => found,
-        })
-    }
-
-    pub fn set_stack(&mut self, base: Reg, offset: i32, size: u32, bytes: Taint) {
-        self.after.rewrite(|place, taint| match place {
-            Place::Stack(other, start) if other == base => {
-                let kept = if size > 64 { 0 } else { !rebase(low_bits(size), offset, start) };
-                Some((place, taint.map(|mask| mask & kept))).filter(|(_, taint)| taint.any())
-            }
-            _ => Some((place, taint)),
-        });
-        if bytes.any() {
-            self.after.set(Place::Stack(base, offset), bytes);
-        }
-    }
-
-    /// A bit for each byte.
-    pub fn bytes(&self, operand: u32) -> Taint {
-        let (register, size) = (self.instruction.op_register(operand), self.size(operand));
+    pub fn origin_of(&self, operand: u32) -> Origin {
         match self.instruction.op_kind(operand) {
-            OpKind::Register if register.is_vector_register() => {
-                self.before.get(Place::Vector(register.number() as u8)).map(|mask| mask & low_bits(size))
-            }
-            OpKind::Register => self.register(register).map(bits_to_bytes),
-            OpKind::Memory => match (self.before.find(Place::Loaded), self.slot()) {
-                (Some(loaded), _) => loaded,
-                (None, Some((base, offset))) => self.stack(base, offset, size),
-                (None, None) => Taint::default(),
-            },
-            _ => Taint::default(),
+            OpKind::Register => place_of(self.instruction.op_register(operand))
+                .map_or(Origin::UNKNOWN, |place| self.state.origin(place)),
+            _ => self.loaded.origin,
         }
     }
 
-    /// A bit for each of the low 64 bits.
-    pub fn bits(&self, operand: u32) -> Taint {
-        match self.instruction.op_register(operand) {
-            register if register.is_gpr() => self.register(register),
-            _ => self.bytes(operand).map(bytes_to_bits),
+    #[inline(always)]
+    pub fn found(&mut self, tainted: bool, origin: Origin) {
+        if tainted && self.origin == Origin::UNKNOWN {
+            self.origin = origin;
         }
     }
 
-    pub fn set_bytes(&mut self, operand: u32, bytes: Taint) {
-        let (register, size) = (self.instruction.op_register(operand), self.size(operand));
-        let bytes = bytes.map(|mask| mask & low_bits(size));
+    #[inline(always)]
+    pub fn register(&mut self, register: Register) -> Partial {
+        let Some(number) = general(register).map(usize::from) else { return Partial::default() };
+        let part = |word: u64| word >> high_byte_shift(register) & low_bits(8 * register.size() as u32);
+        let unknown = if number == FLAGS { 0 } else { part(self.state.word(number)) };
+        self.found(unknown != 0, self.state.origin(number));
+        Partial { value: part(self.registers.general[number]), unknown }
+    }
+
+    /// The unknown bits of an integer operand.
+    #[inline(always)]
+    pub fn bits(&mut self, operand: u32) -> u64 {
         match self.instruction.op_kind(operand) {
-            OpKind::Register if register.is_vector_register() => {
-                self.after.set(Place::Vector(register.number() as u8), bytes)
+            OpKind::Register => self.register(self.instruction.op_register(operand)).unknown,
+            OpKind::Memory => {
+                let bits = word_of(&self.loaded.bits, 0);
+                self.found(bits != 0, self.loaded.origin);
+                bits
             }
-            OpKind::Register => self.set_register(register, bytes.map(bytes_to_bits)),
-            _ => {
-                self.stored = bytes;
-                if let Some((base, offset)) = self.slot() {
-                    self.set_stack(base, offset, size, bytes);
-                }
-            }
+            _ => 0,
         }
     }
 
-    pub fn set_bits(&mut self, operand: u32, bits: Taint) {
-        match self.instruction.op_register(operand) {
-            register if register.is_gpr() => self.set_register(register, bits),
-            _ => self.set_bytes(operand, bits.map(bits_to_bytes)),
+    /// With its value. An immediate is as wide as the first operand.
+    pub fn integer(&mut self, operand: u32) -> Partial {
+        match self.instruction.op_kind(operand) {
+            OpKind::Register => self.register(self.instruction.op_register(operand)),
+            OpKind::Memory => {
+                let (unknown, all) = (self.bits(operand), self.all(operand));
+                let value = if unknown == all { None } else { peek_integer(self.loaded.address, self.size(operand)) };
+                Partial { value: value.unwrap_or(0), unknown }
+            }
+            _ => Partial::known(self.instruction.immediate(operand) & self.all(0)),
         }
     }
 
-    pub fn set_register(&mut self, register: Register, bits: Taint) {
-        let Some(number) = general(register).filter(|&number| number != RSP) else { return };
+    /// Of any operand. Zero beyond its size.
+    #[inline(always)]
+    pub fn bytes(&mut self, operand: u32) -> Bytes {
+        match self.instruction.op_kind(operand) {
+            OpKind::Register => self.register_bytes(self.instruction.op_register(operand)),
+            OpKind::Memory => {
+                self.found(any(&self.loaded.bits), self.loaded.origin);
+                self.loaded.bits
+            }
+            _ => Bytes::default(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn register_bytes(&mut self, register: Register) -> Bytes {
+        let Some(place) = place_of(register).filter(|&place| Places::VECTORS.has(place)) else {
+            return bytes_of(self.register(register).unknown);
+        };
+        let mut bytes = self.state.vector(place);
+        if register.is_xmm() {
+            bytes[16..].fill(0);
+        }
+        self.found(any(&bytes), self.state.origin(place));
+        bytes
+    }
+
+    pub fn vector_value(&self, operand: u32) -> Bytes {
+        let mut value = Bytes::default();
+        match self.instruction.op_kind(operand) {
+            OpKind::Register => return self.register_value(self.instruction.op_register(operand)),
+            _ if self.size(operand) == 32 => value = peek(self.loaded.address).unwrap_or_default(),
+            _ => value[..16].copy_from_slice(&peek::<[u8; 16]>(self.loaded.address).unwrap_or_default()),
+        }
+        value
+    }
+
+    pub fn register_value(&self, register: Register) -> Bytes {
+        *vector_register(self.registers, register, false).first_chunk().expect("the first half")
+    }
+
+    /// Whether one of these pairs of conditions is undefined.
+    pub fn conditions(&mut self, pairs: u64) -> bool {
+        let undefined = self.state.word(FLAGS) & pairs != 0;
+        self.found(undefined, self.state.origin(FLAGS));
+        undefined
+    }
+
+    /// Taint that was there before keeps its origin, unless new taint joins it.
+    #[inline(always)]
+    fn origin_for(&mut self, place: usize) -> Origin {
+        self.set = self.set | Places::only(place);
+        if self.origin == Origin::UNKNOWN { self.state.origin(place) } else { self.origin }
+    }
+
+    #[inline(always)]
+    pub fn set_word(&mut self, place: usize, bits: u64) {
+        let origin = self.origin_for(place);
+        self.state.set_word(place, bits, origin);
+    }
+
+    /// Of the conditions whose flags the instruction changes.
+    pub fn set_conditions(&mut self, undefined: u64) {
+        let changed = depending_on(self.instruction.rflags_modified());
+        self.set_word(FLAGS, self.state.word(FLAGS) & !changed | undefined & changed);
+    }
+
+    #[inline(always)]
+    pub fn set_register(&mut self, register: Register, bits: u64) {
+        let Some(place) = place_of(register) else { return };
         let (shift, own) = (high_byte_shift(register), low_bits(8 * register.size() as u32));
-        let kept = if register.size() < 4 { !(own << shift) } else { 0 };
-        let old = self.before.get(Place::General(number));
-        self.after
-            .set(Place::General(number), bits.map(|mask| (mask & own) << shift).with(old, |new, old| new | old & kept));
+        let kept = if register.size() < 4 { self.state.word(place) & !(own << shift) } else { 0 };
+        let origin = if bits & own == 0 { self.state.origin(place) } else { self.origin_for(place) };
+        self.set = self.set | Places::only(place);
+        self.state.set_word(place, (bits & own) << shift | kept, origin);
     }
 
-    /// The instruction writes its explicit memory operand. Another pointer may lead to any slot, and `rbp` may be one.
-    pub fn forget_overwritten_slots(&mut self) {
-        let slot = self.slot();
-        self.after.retain(|place, _| match (place, slot) {
-            (Place::Stack(base, _), Some((written, _))) => {
-                base == written || written == GLOBALS || (base, written) == (GLOBALS, RSP)
+    #[inline(always)]
+    pub fn set_bits(&mut self, operand: u32, bits: u64) {
+        match self.instruction.op_kind(operand) {
+            OpKind::Register => self.set_register(self.instruction.op_register(operand), bits),
+            _ => self.stored = bytes_of(bits),
+        }
+    }
+
+    /// Of the first operand, whatever it is.
+    #[inline(always)]
+    pub fn set_bytes(&mut self, mut bytes: Bytes) {
+        let register = self.instruction.op0_register();
+        match place_of(register).filter(|&place| Places::VECTORS.has(place)) {
+            _ if self.instruction.op0_kind() != OpKind::Register => self.stored = bytes,
+            None => self.set_register(register, word_of(&bytes, 0)),
+            Some(place) => {
+                if register.is_xmm() {
+                    let keeps = self.instruction.encoding() == EncodingKind::Legacy;
+                    let upper = if keeps { self.state.vector(place) } else { Bytes::default() };
+                    bytes[16..].copy_from_slice(&upper[16..]);
+                }
+                let origin = self.origin_for(place);
+                self.state.set_vector(place, &bytes, origin);
             }
-            (Place::Stack(..), None) => false,
-            _ => true,
-        });
-        if let Some((base, offset)) = slot {
-            let size = Some(self.instruction.memory_size().size() as u32).filter(|&size| size != 0);
-            self.set_stack(base, offset, size.unwrap_or(u32::MAX), Taint::default());
         }
     }
 }

@@ -1,117 +1,152 @@
-//! What is known, at translation time, to hold bits that the program never set.
+//! Which bits of one thread's registers are uninitialised, and where they came from.
 
-use heapwarden_translator::asm::Reg;
+use super::places::{COUNT, FIRST_VECTOR, Places};
+use crate::origins::Origin;
 
-/// How many loads can be told apart. Each has a thread-local word for its address.
-pub const ORIGINS: u8 = 4;
-/// In place of a base register, for the low half of a fixed address.
-pub const GLOBALS: Reg = 16;
-const CAPACITY: usize = 8;
+/// A set bit for each uninitialised bit of a vector or a memory operand.
+pub type Bytes = [u8; 32];
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
-pub enum Place {
-    /// The mask has a bit for each bit.
-    General(Reg),
-    /// The mask has a bit for each byte, here and in the next two.
-    Vector(u8),
-    /// Up to 64 bytes from `rsp`, `rbp` or [`GLOBALS`], plus an offset.
-    Stack(Reg, i32),
-    /// The next instruction's memory operand, which has been checked already. Present even with an empty mask.
-    Loaded,
-    /// The mask has a bit for each pair of condition codes.
-    Conditions,
-    /// The conditions that the next instruction leaves undefined, judged from its values. Present like `Loaded`.
-    Judged,
+/// A register that has been set aside, with its value.
+#[derive(Clone, Copy, Default)]
+pub struct Saved {
+    pub value: u64,
+    pub bits: u64,
+    pub origin: Origin,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default, Debug)]
-pub struct Taint {
-    pub mask: u64,
-    pub origin: u8,
-    /// The bits come from beyond a block, through an aligned load that was partly inside it.
-    pub outside: bool,
+#[derive(Clone, Copy, Default)]
+pub struct Parked {
+    /// Where the return address is, and what it is.
+    pub key: [u64; 2],
+    pub places: Places,
+    pub saved: [Saved; 6],
 }
 
-impl Taint {
-    pub fn any(self) -> bool {
-        self.mask != 0
-    }
-
-    pub fn map(self, change: impl FnOnce(u64) -> u64) -> Self {
-        Self { mask: change(self.mask), ..self }
-    }
-
-    /// Combines the masks, and takes the origin of the first that has any taint.
-    pub fn with(self, other: Self, combine: impl FnOnce(u64, u64) -> u64) -> Self {
-        Self { mask: combine(self.mask, other.mask), ..if self.any() { self } else { other } }
-    }
+/// Registers that differ between the two arms of a branch on an uninitialised condition.
+#[derive(Clone, Copy, Default)]
+pub struct Choice {
+    /// Where the arms meet; none at a return.
+    pub meeting: Option<u64>,
+    pub general: [u64; 16],
+    pub vectors: Places,
+    pub origin: Origin,
+    /// Instructions left before the arm must have got there.
+    pub patience: u8,
 }
 
-/// Sorted, so that equal states compare equal.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default, Debug)]
 pub struct State {
-    entries: [Option<(Place, Taint)>; CAPACITY],
-    /// Branches since the last tainted load.
-    pub age: u8,
+    /// The other fields mean nothing for a place that is not in here.
+    pub tainted: Places,
+    /// For the flags, a bit for each pair of condition codes. For the x87 unit, a bit for each physical register and
+    /// one for its own condition codes. For a vector, the first word.
+    words: [u64; COUNT],
+    vectors: [Bytes; 16],
+    origins: [Origin; COUNT],
+    pub choice: Option<Choice>,
+    pub parked: [Parked; 24],
+}
+
+pub fn word_of(bytes: &Bytes, index: usize) -> u64 {
+    u64::from_le_bytes(bytes.as_chunks().0[index])
+}
+
+pub fn bytes_of(word: u64) -> Bytes {
+    let mut bytes = Bytes::default();
+    bytes[..8].copy_from_slice(&word.to_le_bytes());
+    bytes
+}
+
+#[inline(always)]
+pub fn any(bytes: &Bytes) -> bool {
+    (0..4).fold(0, |all, index| all | word_of(bytes, index)) != 0
+}
+
+/// The offset of the first byte that is not zero.
+#[inline(always)]
+pub fn first_set(bytes: &Bytes) -> Option<u64> {
+    let word = (0..4).find(|&index| word_of(bytes, index) != 0)?;
+    Some(8 * word as u64 + u64::from(word_of(bytes, word).trailing_zeros() / 8))
 }
 
 impl State {
-    pub fn is_empty(&self) -> bool {
-        self.entries[0].is_none()
+    pub fn new() -> Self {
+        let (words, origins) = ([0; COUNT], [Origin::UNKNOWN; COUNT]);
+        let (tainted, vectors, choice, parked) = Default::default();
+        Self { tainted, words, vectors, origins, choice, parked }
     }
 
-    pub fn has_slots(&self) -> bool {
-        self.iter().any(|(place, _)| matches!(place, Place::Stack(..)))
+    #[inline(always)]
+    pub fn word(&self, place: usize) -> u64 {
+        if self.tainted.has(place) { self.words[place] } else { 0 }
     }
 
-    pub fn without_slots(mut self) -> Self {
-        self.retain(|place, _| !matches!(place, Place::Stack(..)));
-        self
+    #[inline(always)]
+    pub fn vector(&self, place: usize) -> Bytes {
+        if self.tainted.has(place) { self.vectors[place - FIRST_VECTOR] } else { Bytes::default() }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Place, Taint)> + use<> {
-        self.entries.into_iter().map_while(|entry| entry)
+    #[inline(always)]
+    pub fn origin(&self, place: usize) -> Origin {
+        self.origins[place]
     }
 
-    pub fn find(&self, place: Place) -> Option<Taint> {
-        self.iter().find(|entry| entry.0 == place).map(|entry| entry.1)
+    #[inline(always)]
+    fn note(&mut self, place: usize, tainted: bool, origin: Origin) {
+        self.tainted = self.tainted & !Places::only(place) | Places(u64::from(tainted) << place);
+        self.origins[place] = origin;
     }
 
-    pub fn get(&self, place: Place) -> Taint {
-        self.find(place).unwrap_or_default()
-    }
-
-    /// When there is no room, the first entry goes: forgetting taint can only lose a report.
-    pub fn set(&mut self, place: Place, taint: Taint) {
-        self.retain(|other, _| other != place);
-        if !taint.any() && !matches!(place, Place::Loaded | Place::Judged) {
-            return;
+    #[inline(always)]
+    pub fn set_word(&mut self, place: usize, bits: u64, origin: Origin) {
+        if Places::VECTORS.has(place) {
+            return self.set_vector(place, &bytes_of(bits), origin);
         }
-        let count = self.iter().count();
-        self.entries[count % CAPACITY] = Some((place, if taint.any() { taint } else { Taint::default() }));
-        self.entries[..CAPACITY.min(count + 1)].sort_unstable();
+        self.words[place] = bits;
+        self.note(place, bits != 0, origin);
     }
 
-    pub fn retain(&mut self, keep: impl Fn(Place, Taint) -> bool) {
-        self.rewrite(|place, taint| keep(place, taint).then_some((place, taint)));
+    #[inline(always)]
+    pub fn set_vector(&mut self, place: usize, bytes: &Bytes, origin: Origin) {
+        (self.vectors[place - FIRST_VECTOR], self.words[place]) = (*bytes, word_of(bytes, 0));
+        self.note(place, any(bytes), origin);
     }
 
-    /// `change` must keep the places in order.
-    pub fn rewrite(&mut self, change: impl Fn(Place, Taint) -> Option<(Place, Taint)>) {
-        let mut kept = self.iter().filter_map(|(place, taint)| change(place, taint));
-        self.entries.fill_with(|| kept.next());
+    #[inline(always)]
+    pub fn keep_only(&mut self, places: Places) {
+        self.tainted = self.tainted & places;
     }
 
-    /// Notes the result of checking the next instruction's memory operand. Returns the origin chosen for it.
-    pub fn load(&mut self, mask: u64, outside: bool) -> u8 {
-        // Taint that lingers in dead registers would multiply the states of a loop.
-        if self.age > 1 {
-            *self = Self::default();
+    /// One value gets one report, however many registers have a part of it by then.
+    pub fn forget_origin(&mut self, origin: Origin) {
+        for place in self.tainted.iter() {
+            self.note(place, self.origins[place] != origin, self.origins[place]);
         }
-        let origin = (0..ORIGINS).find(|&origin| self.iter().all(|(_, taint)| taint.origin != origin)).unwrap_or(0);
-        self.retain(|_, taint| taint.origin != origin);
-        self.set(Place::Loaded, Taint { mask, origin, outside });
-        self.age = 0;
-        origin
+    }
+
+    #[inline(always)]
+    pub fn is_clean(&self) -> bool {
+        !self.tainted.any() && self.choice.is_none()
+    }
+
+    #[inline(always)]
+    pub fn filter(&self) -> u32 {
+        self.tainted.filter() | if self.choice.is_some() { Places::EVERY_INSTRUCTION } else { 0 }
+    }
+
+    /// Taints what a branch has chosen, once its arms have met.
+    #[inline(always)]
+    pub fn arrive(&mut self, pc: u64, returns: bool) {
+        let Some(choice) = &mut self.choice else { return };
+        choice.patience -= 1;
+        let (choice, met) = (*choice, choice.meeting.map_or(returns, |meeting| meeting == pc));
+        if met || choice.patience == 0 {
+            self.choice = None;
+        }
+        if met {
+            for (place, bits) in choice.general.into_iter().enumerate().filter(|&(_, bits)| bits != 0) {
+                self.set_word(place, self.word(place) | bits, choice.origin);
+            }
+            choice.vectors.iter().for_each(|place| self.set_word(place, u64::MAX, choice.origin));
+        }
     }
 }

@@ -49,11 +49,13 @@ pub fn describe(error: &wire::Error, modules: &Modules, names: &mut Names) -> Fi
     let mut finding = Finding {
         thread: Some(error.thread).filter(|&thread| thread != 0),
         detected_by: Some(detection(error.detector)),
-        address: (error.kind != ErrorKind::Crash && error.place != Place::NoAddress).then_some(error.address),
+        address: (error.kind != ErrorKind::Crash
+            && !matches!(error.place, Place::NoAddress | Place::Local | Place::Forgotten))
+        .then_some(error.address),
         access: access(error),
         block: error.block.map(|block| describe_block(block, error.kind)),
         signal: (error.fatal_signal != 0).then(|| signal(error.fatal_signal as i32)),
-        diagnosis: error.block.is_none().then(|| diagnosis(error.place, modules, names)).flatten(),
+        diagnosis: error.block.is_none().then(|| diagnosis(error, modules, names)).flatten(),
         stacks: Stacks {
             at: names.stack(modules, error.at),
             allocated: names.stack(modules, error.allocated),
@@ -63,6 +65,10 @@ pub fn describe(error: &wire::Error, modules: &Modules, names: &mut Names) -> Fi
         },
         ..Finding::new(kind(error.kind))
     };
+    if error.place == Place::Local {
+        // The frame belongs to the function that the others were inlined into.
+        finding.stacks.allocated.retain(|frame| !frame.inlined);
+    }
     add_detail(&mut finding, &String::from_utf8_lossy(error.detail));
     finding
 }
@@ -148,8 +154,14 @@ fn functions(family: Family) -> (&'static str, &'static str) {
     }
 }
 
-fn diagnosis(place: Place, modules: &Modules, names: &mut Names) -> Option<String> {
-    Some(match place {
+fn diagnosis(error: &wire::Error, modules: &Modules, names: &mut Names) -> Option<String> {
+    Some(match error.place {
+        Place::Heap if error.kind == ErrorKind::Uninitialized => "from a heap block".into(),
+        Place::Forgotten => "from too long ago to say where".into(),
+        Place::Local => match names.stack(modules, error.allocated).pop().and_then(|frame| frame.function) {
+            Some(function) => format!("from a local of {function}"),
+            None => "from a local".into(),
+        },
         Place::Unknown => return None,
         Place::NearNull => "a null pointer".into(),
         Place::Unmapped => "unmapped memory".into(),

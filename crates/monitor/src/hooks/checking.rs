@@ -1,6 +1,6 @@
 //! What `check` takes from a report and adds to it.
 
-use heapwarden_protocol::INJECTION_STATISTICS;
+use heapwarden_protocol::{EXCUSE_STATISTICS, INJECTION_STATISTICS};
 use heapwarden_report::{Finding, Gap, Kind, Report};
 
 use crate::Hook;
@@ -22,7 +22,7 @@ impl Hook for SpeculatedConversions {
     }
 }
 
-/// Adds what the flags turned off, and what came of `--inject`.
+/// Adds what the flags turned off, what was taken for harmless, and what came of `--inject`.
 pub struct CheckNotes {
     pub gaps: Vec<Gap>,
     /// The bug that is planted, as the runtime's `inject` option names it.
@@ -32,11 +32,17 @@ pub struct CheckNotes {
 impl Hook for CheckNotes {
     fn finish(&mut self, report: &mut Report) {
         self.gaps.iter().for_each(|&gap| report.add_gap(gap));
+        let figure = |name: &str| report.check.as_ref().and_then(|check| check.get(name)?.as_u64()).unwrap_or(0);
+        let reasons = ["a conservative garbage collector scans unset words", "optimised Rust tests unset payloads"];
+        for (count, reason) in EXCUSE_STATISTICS.map(figure).into_iter().zip(reasons).filter(|(count, _)| *count != 0) {
+            report.notes.push(format!(
+                "uses of uninitialised values hidden because {reason}: {count}; --uninit strict shows them"
+            ));
+        }
         if let Some(bug) = self.inject.as_deref() {
-            let figure = |name: &str| report.check.as_ref().and_then(|check| check.get(name)?.as_u64()).unwrap_or(0);
             let [injected, reached, detected] = INJECTION_STATISTICS.map(figure);
             let missed = match bug {
-                "skip-init" => "were loaded, but decided nothing while they were tracked",
+                "skip-init" => "were loaded, but decided nothing",
                 _ => "were changed by a write that is not checked",
             };
             report.notes.push(format!(

@@ -4,7 +4,7 @@ mod trace;
 
 use alloc::vec::Vec;
 use core::arch::naked_asm;
-use core::sync::atomic::Ordering;
+use core::sync::atomic::{AtomicU64, Ordering};
 
 use iced_x86::Instruction;
 pub(crate) use trace::branches::RETURN_SPILL;
@@ -40,6 +40,8 @@ pub struct Engine {
     /// The guards of calls that go straight into another mapping.
     pub(crate) bindings: Vec<u64>,
     pub(crate) sequences: Vec<Sequence>,
+    /// Code before this address has been dropped as a whole.
+    pub(crate) obsolete_below: &'static AtomicU64,
     /// A buffer for the trace being translated.
     pub(crate) decoded: Vec<Instruction>,
 }
@@ -52,7 +54,22 @@ impl Engine {
         let mut tables = unsafe { Tables::new(&mut out) };
         tables.clear();
         let (marks, threads, bindings, sequences, decoded) = Default::default();
-        Self { out, tool, rseq, blocks: Blocks::new(), marks, regions, threads, tables, bindings, sequences, decoded }
+        let obsolete_below = out.literal(0);
+        let obsolete_below = out.literal_at(obsolete_below);
+        Self {
+            obsolete_below,
+            out,
+            tool,
+            rseq,
+            blocks: Blocks::new(),
+            marks,
+            regions,
+            threads,
+            tables,
+            bindings,
+            sequences,
+            decoded,
+        }
     }
 
     pub(crate) fn find(&self, pc: u64, context: Context, entry: Entry) -> Option<u64> {
@@ -79,7 +96,8 @@ impl Engine {
         code
     }
 
-    pub(crate) fn plain(&mut self, pc: u64, context: Context) -> Option<u64> {
+    /// The translation of `pc`; none if that is not executable.
+    pub fn plain(&mut self, pc: u64, context: Context) -> Option<u64> {
         self.find(pc, context, Entry::Plain)
             .or_else(|| self.source(pc).map(|source| self.translate(pc, context, source)))
     }
@@ -172,6 +190,12 @@ impl Engine {
         };
         self.out.overwrite_with_jump(old, code);
         Some(code)
+    }
+
+    /// Drops every translation. A thread that is waiting in a system call does not go back to its own.
+    pub fn forget_all(&mut self) {
+        self.forget(0, u64::MAX);
+        self.obsolete_below.store(self.out.here(), Ordering::Relaxed);
     }
 
     /// Drops the translations of a range. A thread leaves them at its next return or indirect branch.

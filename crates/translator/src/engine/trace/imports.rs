@@ -74,7 +74,7 @@ pub(crate) fn bind(engine: &mut Engine, exit: &Exit, target: u64) -> u64 {
         return engine.plain(exit.pc, 0).unwrap_or(exit.pc);
     };
     let calls = instruction.mnemonic() == Mnemonic::Call;
-    let (expected, field) = (engine.out.start + u64::from(exit.data), exit.resume_address());
+    let (expected, field) = (engine.out.start + u64::from(exit.data()), exit.resume_address());
     let guard = engine.out.literal_at(expected);
     let lazy = first_of(&region, target).is_some_and(|first| first.code() == Code::Pushq_imm32);
     if !lazy && guard.load(Ordering::Relaxed) == UNBOUND {

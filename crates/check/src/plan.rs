@@ -1,0 +1,78 @@
+//! All that the host needs to know of an instruction, worked out the first time that it comes there.
+
+use alloc::boxed::Box;
+use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+
+use heapwarden_translator::iced_x86::{Instruction, InstructionInfoFactory};
+use heapwarden_translator::{Context, Exit, Next, exclusive};
+
+use crate::action::Action;
+use crate::event::{Event, HANDLED, WARY};
+use crate::layout::ARENA;
+use crate::operand;
+use crate::taint::{self, Places, Rule, Usage};
+
+pub struct Plan {
+    pub instruction: Instruction,
+    pub action: Action,
+    pub rule: Rule,
+    pub usage: Usage,
+    pub live_after: Places,
+    pub memory_check: bool,
+    pub flags_live: bool,
+    /// How many of the stubs for first stores the site has been given.
+    pub stubs: AtomicU8,
+    /// The instruction's translations without its checks, ordinary and wary. Zero until they are needed.
+    handled: [AtomicU64; 2],
+}
+
+/// Plans lie in the first part of the arena.
+const UNIT: u64 = 16;
+
+impl Plan {
+    pub fn make(exit: &Exit, memory_check: bool, flags_live: bool, in_loader: bool) -> &'static Self {
+        let plan: &Self = exclusive(|_| {
+            let (instruction, mut factory) = (operand::decode(exit.pc), InstructionInfoFactory::new());
+            let (live_after, info) = (taint::live_after(&instruction, &mut factory), factory.info(&instruction));
+            let (action, usage) = (Action::of(&instruction, info, in_loader), Usage::of(&instruction, info));
+            let (rule, (stubs, handled)) = (Rule::of(&instruction, info), Default::default());
+            Box::leak(Box::new(Self {
+                instruction,
+                action,
+                rule,
+                usage,
+                live_after,
+                memory_check,
+                flags_live,
+                stubs,
+                handled,
+            }))
+        });
+        exit.set_data(Event::Planned(((&raw const *plan as u64 - ARENA) / UNIT) as u32).encode());
+        plan
+    }
+
+    /// # Safety
+    /// The number is from an [`Event::Planned`].
+    #[inline(always)]
+    pub unsafe fn numbered(number: u32) -> &'static Self {
+        // SAFETY: plans are never freed.
+        unsafe { &*((ARENA + u64::from(number) * UNIT) as *const Self) }
+    }
+
+    /// Runs the instruction without its checks, and goes on in `context`.
+    #[inline(always)]
+    pub fn go_on_in(&self, context: Context) -> Next {
+        let known = &self.handled[usize::from(context == WARY)];
+        match known.load(Relaxed) {
+            0 => match exclusive(|engine| engine.plain(self.instruction.ip(), context | HANDLED)) {
+                Some(code) => {
+                    known.store(code, Relaxed);
+                    Next::At(code)
+                }
+                None => Next::Retry(context | HANDLED),
+            },
+            code => Next::At(code),
+        }
+    }
+}

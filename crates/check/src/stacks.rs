@@ -1,0 +1,82 @@
+//! Giving stacks and mappings a shadow, and taking it away again.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use heapwarden_runtime::checker;
+use heapwarden_translator::SystemCall;
+use heapwarden_translator::guest::{PAGE, failed};
+
+use crate::checker::Checker;
+use crate::frames;
+use crate::host_call::retranslate;
+use crate::layout::in_heap;
+use crate::shadow::VACANT;
+
+/// How much is claimed of a stack whose extent we do not know, and at most of one that we do.
+const USUAL_DEPTH: u64 = 4 << 20;
+const MOST_DEPTH: u64 = 256 << 20;
+/// Deeper frames mark themselves.
+const MARKED_DEPTH: u64 = 16 << 10;
+
+impl Checker {
+    /// For the host only. Returns whether all code must be translated again.
+    #[inline(always)]
+    pub fn widen_if_crowded(&self) -> bool {
+        let widens = self.shadow.is_crowded() && self.shadow.widen();
+        if widens {
+            retranslate();
+        }
+        widens
+    }
+
+    /// Translated code marks a stack without asking whose the shadow is. For the host only.
+    pub fn used_as_stack(&self, sp: u64) {
+        self.claim_stack(sp.saturating_sub(USUAL_DEPTH), sp);
+    }
+
+    fn claim_stack(&self, start: u64, sp: u64) {
+        let length = (sp - start).saturating_add(PAGE);
+        if self.settings.follows_values()
+            && !in_heap(sp)
+            && !self.shadow.claim(start, length)
+            && self.widen_if_crowded()
+        {
+            self.shadow.claim(start, length);
+        }
+    }
+
+    pub fn thread_started(&self, sp: u64) {
+        let stack = checker::own_stack();
+        if !(stack.start..=stack.end).contains(&(sp as usize)) {
+            return self.used_as_stack(sp);
+        }
+        let start = (stack.start as u64).max(sp.saturating_sub(MOST_DEPTH));
+        self.claim_stack(start, sp);
+        // The first thread has frames already; the others have their thread-local storage above them.
+        let has_own_storage = stack.contains(&heapwarden_sys::tls::thread_pointer());
+        frames::set_stack(start..if has_own_storage { sp } else { stack.end as u64 });
+        if self.settings.follows_values() {
+            let depth = MARKED_DEPTH.min(sp - start);
+            self.shadow.fill(sp - depth, depth, VACANT);
+        }
+    }
+
+    /// Memory loses its state just before it is unmapped, when no other thread can have been given it yet, and again
+    /// when it is mapped. `result` is none before the call.
+    pub fn follow_mappings(&self, call: &SystemCall, result: Option<i64>) {
+        let [address, length, new_length, ..] = call.arguments;
+        let (start, length) = match (call.number, result.map(|result| (failed(result), result as u64))) {
+            (libc::SYS_munmap | libc::SYS_mremap, None) => (address, length),
+            (libc::SYS_mmap, Some((false, start))) => (start, length),
+            (libc::SYS_mremap, Some((false, start))) => (start, new_length),
+            (libc::SYS_brk, Some((false, end))) => {
+                let before = Some(self.program_break.swap(end, Relaxed)).filter(|&before| before != 0).unwrap_or(end);
+                return self.shadow.release(before.min(end), before.abs_diff(end));
+            }
+            _ => return,
+        };
+        if !in_heap(start) {
+            self.shadow.release(start, length.saturating_add(PAGE - 1) / PAGE * PAGE);
+        }
+    }
+}
