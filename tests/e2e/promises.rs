@@ -34,7 +34,12 @@ fn under_check() {
 
 #[test]
 fn snapshots_leave_no_child_and_mistake_no_call() {
-    for case in ["serving_as_a_subreaper", "serving_through_one_instruction", "serving_while_ignored_signals_arrive"] {
+    for case in [
+        "serving_as_a_subreaper",
+        "serving_through_one_instruction",
+        "serving_while_ignored_signals_arrive",
+        "serving_with_a_collector_that_suspends_threads",
+    ] {
         let running = Session::new("run").case(&program(), case).spawn();
         let pid = running.await_ready();
         (0..4).for_each(|_| ask(pid).assert_clean());

@@ -5,6 +5,7 @@
 #include <malloc.h>
 #include <poll.h>
 #include <sched.h>
+#include <semaphore.h>
 #include <signal.h>
 #include <sys/epoll.h>
 #include <sys/mman.h>
@@ -212,6 +213,40 @@ CASE(serving_while_ignored_signals_arrive) {
     usleep(50000);
     become_ready();
     REQUIRE(getchar() == EOF && close(ends[1]) == 0 && wait(nullptr) > 0);
+}
+
+// As Boehm's collector does: threads are suspended wherever they are, and meanwhile it maps memory.
+CASE(serving_with_a_collector_that_suspends_threads) {
+    static sem_t answers;
+    static volatile int collections;
+    struct sigaction suspend = {};
+    suspend.sa_handler = [](int) {
+        int seen = collections;
+        sigset_t all_but_resume;
+        sigfillset(&all_but_resume), sigdelset(&all_but_resume, SIGXCPU);
+        sem_post(&answers);
+        while (seen == collections) sigsuspend(&all_but_resume);
+        sem_post(&answers);
+    };
+    sigfillset(&suspend.sa_mask), sem_init(&answers, 0, 0);
+    sigaction(SIGPWR, &suspend, nullptr), signal(SIGXCPU, [](int) {});
+    pthread_t threads[2];
+    auto allocate = [](void *) -> void * {
+        for (unsigned i = 0;; i++) free(hide(malloc(i % 97 ? 20000 : 2 * MAPPED)));
+    };
+    for (pthread_t &thread : threads) REQUIRE(pthread_create(&thread, nullptr, allocate, nullptr) == 0);
+    auto tell_all = [&](int number) {
+        for (pthread_t thread : threads) pthread_kill(thread, number);
+        for (int left = 2; left > 0;) left -= sem_wait(&answers) == 0;
+    };
+    become_ready();
+    for (pollfd input = {0, POLLIN, 0}; collections < 30 || poll(&input, 1, 0) == 0; usleep(300)) {
+        tell_all(SIGPWR);
+        munmap(mmap(nullptr, 2 * MAPPED, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), 2 * MAPPED);
+        usleep(1000);
+        collections = collections + 1;
+        tell_all(SIGXCPU);
+    }
 }
 
 // Every call goes through one instruction, as cancellable ones do from glibc 2.41 on.

@@ -87,6 +87,8 @@ pub struct Heap {
     arena_count: Usize,
     arenas: [Arena; MAX_ARENAS],
     pages: Lock<Pages>,
+    /// A copy of the pages' own figure.
+    in_spans: Usize,
     released: large::Released,
     pub guards: Guards,
 }
@@ -126,6 +128,7 @@ impl Heap {
             arena_count: Usize::new(0),
             arenas: [const { Arena::new() }; MAX_ARENAS],
             pages: Lock::new(Pages::new()),
+            in_spans: Usize::new(0),
             released: large::Released::new(),
             guards: Guards::new(),
         }
@@ -224,6 +227,11 @@ impl Heap {
     /// Every slot of a span that has ever been handed to a thread.
     pub fn blocks<'a>(&'a self, span: &'a Span) -> impl Iterator<Item = Block<'a>> {
         (0..span.touched.get().into()).map(move |index| self.block(span, index))
+    }
+
+    /// [`Footprint::in_spans`], without waiting for a lock.
+    pub fn bytes_in_spans(&self) -> usize {
+        self.in_spans.get()
     }
 
     pub fn footprint(&self) -> Footprint {

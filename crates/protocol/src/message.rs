@@ -229,6 +229,8 @@ wire_enum! {
         OutOfMemory,
         /// No copy of the process could be made for a snapshot.
         CannotFork,
+        /// A thread did not leave one of our locks in time. Another attempt may succeed.
+        Busy,
     }
 }
 

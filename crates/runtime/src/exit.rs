@@ -6,13 +6,20 @@ use core::sync::atomic::Ordering::*;
 use heapwarden_arch::{ExitCall, Registers, saving_registers};
 use heapwarden_detectors::scan::Caller;
 use heapwarden_host::{self as host, thread_stacks};
-use heapwarden_protocol::Message;
+use heapwarden_protocol::{Amount, Message, ScanOutcome};
 use heapwarden_stacks::Memory;
-use heapwarden_sys::{lock, tls};
+use heapwarden_sys::lock::{self, Hold};
+use heapwarden_sys::tls;
+use heapwarden_threads::World;
 
-use crate::parts::{AGING, ERRORS, GROWTH, GUARDING, HOST, LINK, MODULES, SIGNAL_STACKS, WALKER, WORLD};
+use crate::parts::{
+    AGING, ERRORS, GROWTH, GUARDING, HOST, LINK, MODULES, SIGNAL_STACKS, WALKER, WORLD, locks_come_free,
+};
 use crate::scanning::{self, Depth};
 use crate::{copy, hooks};
+
+/// As long as a thread may hold one of our locks while it waits for the monitor.
+const LOCK_PATIENCE_MILLIS: u32 = 10_000;
 
 static PARENT_WILL_EXIT: AtomicBool = AtomicBool::new(false);
 
@@ -89,11 +96,25 @@ pub fn finish(caller: Caller, depth: Depth, dying: bool) {
     if !LINK.is_open() || !LINK.is_own_process() || lock::any_held() {
         return;
     }
+    if !locks_come_free(LOCK_PATIENCE_MILLIS) {
+        return give_up(depth);
+    }
     hooks::installed().inspect(|hooks| (hooks.before_scan)(true));
-    SIGNAL_STACKS.on_work_stack(&mut || {
+    // Between attempts this thread takes its signals, for which the holder of a lock may be waiting.
+    for attempt in 0..LOCK_PATIENCE_MILLIS / World::LOCK_PATIENCE_MILLIS {
         if !LINK.is_open() {
             return;
         }
+        SIGNAL_STACKS.on_work_stack(&mut || try_to_scan(caller, depth, dying, attempt == 0));
+    }
+    give_up(depth);
+}
+
+fn try_to_scan(caller: Caller, depth: Depth, dying: bool, is_first_attempt: bool) {
+    if !LINK.is_open() {
+        return;
+    }
+    if is_first_attempt {
         copy::end();
         // The scan itself would count as use.
         if depth == Depth::Leaks {
@@ -101,14 +122,26 @@ pub fn finish(caller: Caller, depth: Depth, dying: bool) {
             GROWTH.at_exit();
         }
         GUARDING.collect_watchpoints();
-        let stopped = WORLD.stop(scanning::STOP_PATIENCE_MILLIS);
-        scanning::run(&stopped, caller, depth, None);
+    }
+    let stopped = WORLD.stop(scanning::STOP_PATIENCE_MILLIS);
+    if stopped.outcome == Err(ScanOutcome::Busy) {
+        return;
+    }
+    scanning::run(&stopped, caller, depth, None);
+    if depth == Depth::Leaks {
+        LINK.queue(&[], &Message::Exiting);
+    }
+    LINK.finish();
+    if dying {
+        core::mem::forget(stopped);
+    }
+}
+
+fn give_up(depth: Depth) {
+    if LINK.writer.comes_free(World::LOCK_PATIENCE_MILLIS) {
         if depth == Depth::Leaks {
-            LINK.queue(&[], &Message::Exiting);
+            LINK.queue(&[], &Message::ScanEnded { outcome: ScanOutcome::ThreadDidNotStop, live: Amount::NONE });
         }
         LINK.finish();
-        if dying {
-            core::mem::forget(stopped);
-        }
-    });
+    }
 }

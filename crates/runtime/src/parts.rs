@@ -93,8 +93,25 @@ impl Hold for InnerLocks {
         inner_locks().for_each(Hold::hold);
     }
 
+    fn hold_within(&self, millis: u32) -> bool {
+        let Some(taken) = inner_locks().position(|lock| !lock.hold_within(millis)) else { return true };
+        // SAFETY: that many were just taken.
+        inner_locks().take(taken).for_each(|lock| unsafe { lock.let_go() });
+        false
+    }
+
+    fn comes_free(&self, millis: u32) -> bool {
+        inner_locks().all(|lock| lock.comes_free(millis))
+    }
+
     unsafe fn let_go(&self) {
         // SAFETY: passed on to the caller.
         inner_locks().rev().for_each(|lock| unsafe { lock.let_go() });
     }
+}
+
+/// False if a thread sits in one of our locks. It may have been suspended by this one, as a garbage collector does, and
+/// then no call that is safe without us may wait for it.
+pub fn locks_come_free(millis: u32) -> bool {
+    HOST.is_single_threaded() || SIGNAL_STACKS.work.comes_free(millis) && InnerLocks.comes_free(millis)
 }

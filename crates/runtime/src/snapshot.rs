@@ -8,10 +8,11 @@ use heapwarden_host::STOP_SIGNAL;
 use heapwarden_protocol::{
     Amount, Interruption, Message, REAP_VALUE, Role, SNAPSHOT_SIGNAL, SNAPSHOT_VALUE, ScanOutcome,
 };
-use heapwarden_sys::{lock, process, seccomp, signal, syscall, time};
-use heapwarden_threads::{HANDLED, Reserved, Stopped};
+use heapwarden_sys::lock::{self, Hold};
+use heapwarden_sys::{process, seccomp, signal, syscall, time};
+use heapwarden_threads::{HANDLED, Reserved, Stopped, World};
 
-use crate::parts::{AGING, ALIASES, LINK, RESUMER, SIGNAL_STACKS, UNCOPIED, WORLD};
+use crate::parts::{AGING, ALIASES, LINK, RESUMER, SIGNAL_STACKS, UNCOPIED, WORLD, locks_come_free};
 use crate::scanning::{self, Depth};
 use crate::{copy, hooks, upkeep};
 
@@ -44,11 +45,15 @@ extern "C" fn answer(_: i32, sent: &Interruption, context: &mut libc::ucontext_t
     } else if LINK.is_open() && LINK.is_own_process() {
         // Another thread may be stopping all the rest, and hold the work stack until this one has stopped.
         signal::change_mask(libc::SIG_UNBLOCK, signal::bit(STOP_SIGNAL));
-        SIGNAL_STACKS.on_work_stack(&mut || {
-            if let Err(outcome) = take(context) {
-                LINK.send(&Message::ScanEnded { outcome, live: Amount::NONE });
-            }
-        });
+        let mut taken = Err(ScanOutcome::Busy);
+        if locks_come_free(World::LOCK_PATIENCE_MILLIS) {
+            SIGNAL_STACKS.on_work_stack(&mut || taken = take(context));
+        }
+        if let Err(outcome) = taken
+            && LINK.writer.comes_free(World::LOCK_PATIENCE_MILLIS)
+        {
+            LINK.send(&Message::ScanEnded { outcome, live: Amount::NONE });
+        }
     }
     // SAFETY: the kernel called the handler, which holds nothing.
     unsafe { RESUMER.resume(sent, context) };

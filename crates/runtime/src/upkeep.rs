@@ -3,9 +3,10 @@
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
+use heapwarden_arch::stack::without_traces_in;
 use heapwarden_sys::time;
 
-use crate::parts::{AGING, COMPACTION, ERRORS, GROWTH, GUARDING, HEAP, LINK, MODULES, SIGNAL_STACKS};
+use crate::parts::{AGING, COMPACTION, ERRORS, GROWTH, GUARDING, HEAP, LINK, MODULES, locks_come_free};
 use crate::{hooks, start};
 
 /// The program may do nothing more for a long time, so a change of this many bytes does not wait for the next survey.
@@ -28,6 +29,14 @@ pub fn after_change(bytes: usize) {
     poll();
 }
 
+/// As [`after_change`], in a call that the program may make while its other threads are suspended.
+#[inline]
+pub fn after_change_without_waiting(bytes: usize) {
+    if (bytes >= LARGE_CHANGE || AGING.is_poll_due()) && locks_come_free(0) {
+        after_change(bytes);
+    }
+}
+
 #[cold]
 fn do_due_work() {
     ERRORS.notice_raw_fork();
@@ -42,8 +51,11 @@ fn do_due_work() {
 #[cold]
 fn consider_survey(wall_micros: u64, is_urgent: bool) {
     if LINK.is_open() && GROWTH.is_survey_due(wall_micros, is_urgent) && LINK.is_own_process() {
-        // A survey handles the addresses of blocks, and copies of those on the program's stack would hide leaks.
-        SIGNAL_STACKS.on_work_stack(&mut survey);
+        // Not on the work stack, where signals are blocked: a survey waits for locks, whose holder a garbage collector
+        // may have suspended until this thread has taken its signal too.
+        survey();
+        // Copies of blocks' addresses on the program's stack would hide leaks.
+        without_traces_in::<2048>(0);
     }
 }
 
@@ -59,6 +71,7 @@ pub fn publish_ranges() {
     hooks::installed().inspect(|hooks| (hooks.own_ranges)(&mut publish));
 }
 
+#[inline(never)]
 fn survey() {
     publish_ranges();
     GROWTH.renew(|test| AGING.test_use(test));

@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::*;
 use core::sync::atomic::{AtomicU32, compiler_fence};
 
 use crate::interleaving::{self, Point};
-use crate::{Result, signal, syscall, tls};
+use crate::{Errno, Result, signal, syscall, tls};
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;
@@ -77,6 +77,10 @@ impl<T> Lock<T> {
 /// A lock seen without its value, so that all of them can be held across `fork`.
 pub trait Hold {
     fn hold(&self);
+    /// For a thread that the holder may be waiting for: a garbage collector suspends threads wherever they are.
+    fn hold_within(&self, millis: u32) -> bool;
+    /// As [`Self::hold_within`] and then letting go, but a free lock is only read.
+    fn comes_free(&self, millis: u32) -> bool;
     /// # Safety
     /// This thread called `hold` and has not let go since.
     unsafe fn let_go(&self);
@@ -86,6 +90,27 @@ impl<T> Hold for Lock<T> {
     fn hold(&self) {
         core::mem::forget(self.lock());
     }
+
+    fn hold_within(&self, millis: u32) -> bool {
+        count_one_more();
+        // Naps are counted, as a sandbox may forbid the clock. A lock that keeps changing hands is soon ours.
+        let mut naps = 0;
+        while self.state.swap(CONTENDED, Acquire) != FREE {
+            if naps == millis {
+                count_one_less();
+                return false;
+            }
+            let slept = wait(&self.state, CONTENDED, Some(1), Scope::Process);
+            naps += u32::from(slept.is_err_and(|error| error != Errno(libc::EAGAIN)));
+        }
+        true
+    }
+
+    #[inline]
+    fn comes_free(&self, millis: u32) -> bool {
+        self.state.load(Relaxed) == FREE || self.hold_within(millis).then(|| drop(Guard(self, PhantomData))).is_some()
+    }
+
     unsafe fn let_go(&self) {
         drop(Guard(self, PhantomData));
     }

@@ -40,6 +40,9 @@ pub struct World {
 }
 
 impl World {
+    /// A thread may be suspended in a lock until this one has taken a signal, which it cannot on the work stack.
+    pub const LOCK_PATIENCE_MILLIS: u32 = 20;
+
     /// # Safety
     /// The handler calls [`Self::stop_here`], and goes on to the handler that it returns.
     pub const unsafe fn new(
@@ -101,7 +104,9 @@ impl World {
         }
         // Growing takes a lock, so there must be room beforehand for the threads that may start meanwhile.
         let room = count_threads().and_then(|count| self.others.grow(2 * count + 1024).ok_or(ScanOutcome::OutOfMemory));
-        self.locks.hold();
+        if !self.locks.hold_within(Self::LOCK_PATIENCE_MILLIS) {
+            return Stopped { world: self, outcome: Err(ScanOutcome::Busy) };
+        }
         self.epoch.fetch_add(1, SeqCst);
         let outcome = room.and_then(|()| self.stop_all(time::wall_micros() + patience_millis * 1000));
         // SAFETY: they were taken above.

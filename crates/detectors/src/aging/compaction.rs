@@ -80,7 +80,7 @@ impl Compaction {
     fn is_worthwhile(&self, settled_millis: u32) -> bool {
         let waste = |span: &Span| (span.touched_slots() - span.occupied_slots()) * span.slot_size();
         let wasted: usize = self.heap.spans().filter(|span| self.is_candidate(span, settled_millis)).map(waste).sum();
-        wasted >= if self.under_way.get() { 1 } else { LEAST_WASTE.max(self.heap.footprint().in_spans / 8) }
+        wasted >= if self.under_way.get() { 1 } else { LEAST_WASTE.max(self.heap.bytes_in_spans() / 8) }
     }
 
     fn is_allowed(&self) -> bool {
@@ -117,7 +117,7 @@ impl Compaction {
     pub fn run_to_the_end(&self) -> bool {
         let worthwhile = self.is_allowed() && self.is_worthwhile(0);
         // Other threads may make new work without end.
-        let most_batches = if worthwhile { self.heap.footprint().in_spans / PAGE / BATCH_PAGES + 1 } else { 0 };
+        let most_batches = if worthwhile { self.heap.bytes_in_spans() / PAGE / BATCH_PAGES + 1 } else { 0 };
         (0..most_batches).all(|_| self.run_batch(0));
         worthwhile
     }

@@ -105,7 +105,7 @@ impl Growth {
     /// `is_urgent` is for after a large change.
     pub fn is_survey_due(&self, wall_micros: u64, is_urgent: bool) -> bool {
         self.books.try_lock().is_some_and(|mut books| {
-            let has_grown = self.heap.footprint().in_spans > books.grown_from;
+            let has_grown = self.heap.bytes_in_spans() > books.grown_from;
             books.surveys.is_due(wall_micros, is_urgent || has_grown)
         })
     }
@@ -125,7 +125,7 @@ impl Growth {
         }
         self.survey(&mut books, slot);
         self.deepen_suspects(&mut books);
-        let in_spans = self.heap.footprint().in_spans;
+        let in_spans = self.heap.bytes_in_spans();
         books.grown_from = in_spans + (in_spans / 8).max(1 << 20);
         books.surveys.note_done(now, cost());
     }
@@ -139,7 +139,7 @@ impl Growth {
         books.forget_announcements();
         (books.peak_bytes, books.inherited_allocations) = (0, self.allocations());
         books.surveys.restart();
-        books.grown_from = books.grown_from.max(self.heap.footprint().in_spans + (2 << 20));
+        books.grown_from = books.grown_from.max(self.heap.bytes_in_spans() + (2 << 20));
         self.thread_stacks.lock().retain(|_| false);
     }
 

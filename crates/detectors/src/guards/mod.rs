@@ -281,7 +281,7 @@ impl Guarding {
                 _ if within_share => 80,
                 _ => 65,
             };
-            let allowance = if options.guard_budget == 0 { self.heap.footprint().in_spans / HEAP_SHARE } else { 0 };
+            let allowance = if options.guard_budget == 0 { self.heap.bytes_in_spans() / HEAP_SHARE } else { 0 };
             self.claim_room(percent, allowance)?;
         } else {
             (within_share && self.has_room(50, 0)).then_some(())?;

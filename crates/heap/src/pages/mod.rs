@@ -152,6 +152,7 @@ impl Pages {
         span.kind.set(SpanKind::Unused as u8);
         span.set_dirty(if dirty { span.range() } else { 0..0 });
         self.in_spans -= span.range().len();
+        heap.in_spans.set(self.in_spans);
         if span.range().len() >= DIRTY_AT_MOST {
             discard(span, usize::MAX);
         }
@@ -165,6 +166,7 @@ impl Pages {
 
     fn note_taken(&mut self, heap: &Heap, region: usize, bytes: usize, dirty_bytes: usize) {
         self.in_spans += bytes;
+        heap.in_spans.set(self.in_spans);
         self.least_dirty = self.least_dirty.min(self.dirty);
         self.most_in_spans = self.most_in_spans.max(self.in_spans);
         let allowed = self.most_in_spans - self.in_spans + DIRTY_WHILE_GROWING + self.most_in_spans / 32;

@@ -20,7 +20,7 @@ pub fn scan_failure(outcome: ScanOutcome) -> Option<Gap> {
         ScanOutcome::Complete => return None,
         ScanOutcome::NoProc => Gap::ScanWithoutProc,
         ScanOutcome::Sandboxed => Gap::ScanSandboxed,
-        ScanOutcome::ThreadDidNotStop => Gap::ScanThreadDidNotStop,
+        ScanOutcome::ThreadDidNotStop | ScanOutcome::Busy => Gap::ScanThreadDidNotStop,
         ScanOutcome::OutOfMemory => Gap::ScanOutOfMemory,
         ScanOutcome::CannotFork => Gap::ScanCannotFork,
     })

@@ -52,6 +52,8 @@ impl Inbox {
             Message::Stale { group } => image.scan.stale(&group, pid, &image.modules, names),
             Message::Path { step } => image.scan.step(step, &image.modules, names),
             Message::Aging { statistics } => image.aging = Some(statistics),
+            // The request is then sent again.
+            Message::ScanEnded { outcome: ScanOutcome::Busy, .. } => image.asked = false,
             Message::ScanEnded { outcome, live } => self.scan_ended(outcome, live.bytes, image),
             Message::ScriptFrame { id, line, function, file } => image.modules.add_script(id, line, function, file),
             Message::Account { index, serial, resource, parent, stack } => {

@@ -12,7 +12,7 @@ use heapwarden_sys::memory::is_readable;
 
 use super::buffers::Arguments;
 use super::python;
-use super::resources::{Real, always, pass_on, recorded_calls, with_site};
+use super::resources::{Real, always, pass_on, recorded_calls, records_are_free, with_site};
 use crate::parts::{GROWTH, HEAP, HOST};
 
 const FAILED: usize = usize::MAX;
@@ -35,6 +35,10 @@ fn record(range: Range<usize>, resource: Resource, call: &Call) {
     with_site(call, range.len(), |site| GROWTH.mapped(range.clone(), Owner { site, resource }));
 }
 
+fn forget(range: Range<usize>) -> Option<Owner> {
+    records_are_free().then(|| GROWTH.unmapping(range))?
+}
+
 fn map(&[_, length, ..]: &Arguments, call: &Call, real: Real) -> usize {
     let start = real();
     if start != FAILED {
@@ -45,13 +49,13 @@ fn map(&[_, length, ..]: &Arguments, call: &Call, real: Real) -> usize {
 }
 
 fn unmapping(&[start, length, ..]: &Arguments) -> bool {
-    GROWTH.unmapping(pages(start, length));
+    forget(pages(start, length));
     false
 }
 
 fn remap(&[old, old_length, length, flags, ..]: &Arguments, call: &Call, real: Real) -> usize {
     let stays = flags as i32 & libc::MREMAP_DONTUNMAP != 0;
-    let owner = (!stays).then(|| GROWTH.unmapping(pages(old, old_length))).flatten();
+    let owner = (!stays).then(|| forget(pages(old, old_length))).flatten();
     let start = real();
     match owner {
         _ if start != FAILED => record(pages(start, length), Resource::Mapping, call),
@@ -68,7 +72,7 @@ fn move_break(_: &Arguments, call: &Call, real: Real) -> usize {
     if after > before {
         record(before..after, Resource::Mapping, call);
     } else {
-        GROWTH.unmapping(after..before);
+        forget(after..before);
     }
     result
 }

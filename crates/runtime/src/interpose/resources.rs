@@ -2,11 +2,12 @@
 
 use heapwarden_arch::Call;
 use heapwarden_host::thread_stacks;
+use heapwarden_sys::area::GROWING;
 use heapwarden_sys::cell::Flag;
-use heapwarden_sys::lock;
+use heapwarden_sys::lock::{self, Hold};
 
 use super::buffers::Arguments;
-use crate::parts::LINK;
+use crate::parts::{GROWTH, LINK, MODULES, SITES, THREADS};
 use crate::{alloc, thread, upkeep};
 
 /// Set once the program has made a thread that shares another's thread-local storage, and so our words in it.
@@ -19,12 +20,24 @@ pub fn may_record(arguments: &Arguments) -> bool {
     LINK.is_open() && !lock::any_held() && (!THREAD_LOCALS_ARE_SHARED.get() || is_on_own_stack())
 }
 
+/// A garbage collector maps memory and opens files while the other threads are suspended, perhaps in our locks. Such a
+/// call goes unrecorded.
+pub fn records_are_free() -> bool {
+    const PATIENCE_MILLIS: u32 = 5;
+    let [_books, mappings, thread_stacks] = GROWTH.locks();
+    let needed: [&dyn Hold; _] = [mappings, thread_stacks, &THREADS.spare, &SITES.adding, &MODULES.adding, &GROWING];
+    needed.iter().all(|lock| lock.comes_free(PATIENCE_MILLIS))
+}
+
 /// Passes the call's site to `record`. `bytes` is how much has changed.
 pub fn with_site(call: &Call, bytes: usize, record: impl FnOnce(u32)) {
+    if !records_are_free() {
+        return;
+    }
     thread::with(|thread| {
         record(alloc::site_of_resource(thread, call));
         if thread.stack().contains(&call.address()) {
-            upkeep::after_change(bytes);
+            upkeep::after_change_without_waiting(bytes);
         }
     });
 }
