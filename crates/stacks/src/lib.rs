@@ -6,6 +6,7 @@ mod frames;
 mod memory;
 mod modules;
 mod python;
+mod rules;
 mod scripts;
 mod sites;
 mod variants;

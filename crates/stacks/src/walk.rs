@@ -3,8 +3,8 @@
 use heapwarden_arch::{self as arch, context};
 use heapwarden_host::{Found, Host};
 use heapwarden_protocol::{Frame, MAX_FRAMES, Options};
-use heapwarden_sys::area::{Area, Window};
-use heapwarden_sys::cell::{StartValue, U64};
+use heapwarden_sys::area::Window;
+use heapwarden_sys::cell::StartValue;
 use heapwarden_sys::memory::is_readable;
 use heapwarden_unwind::{self as unwind, Image, Registers, Rule};
 
@@ -12,74 +12,41 @@ use crate::frames::Frames;
 use crate::memory::Memory;
 use crate::modules::Modules;
 use crate::python::Python;
-
-const RULE_SETS: usize = 1 << 12;
-const WAYS: usize = 4;
-
-/// A rule and its module's id, and the same XORed with the instruction's address. An entry that two threads wrote at
-/// once matches no address, so no lock is needed.
-struct CachedRule {
-    rule: U64,
-    check: U64,
-}
+use crate::rules::Rules;
 
 pub struct Walker {
     options: &'static StartValue<Options>,
     host: &'static Host,
     modules: &'static Modules,
-    rules: Area<[CachedRule; WAYS]>,
+    rules: Rules,
     pub python: Python,
 }
 
 impl Walker {
     pub const fn new(options: &'static StartValue<Options>, host: &'static Host, modules: &'static Modules) -> Self {
-        Self {
-            options,
-            host,
-            modules,
-            // SAFETY: an entry is made of integers.
-            rules: unsafe { Area::new() },
-            python: Python::new(host, modules),
-        }
+        Self { options, host, modules, rules: Rules::new(), python: Python::new(host, modules) }
     }
 
     pub fn start(&self, window: &mut Window) {
-        self.rules.place(window, RULE_SETS);
-        assert!(self.rules.grow(RULE_SETS).is_some(), "no memory for unwind rules");
+        assert!(self.rules.start(window).is_some(), "no memory for unwind rules");
     }
 
     pub fn forget_rules(&self) {
-        self.rules
-            .as_slice()
-            .as_flattened()
-            .iter()
-            .filter(|known| known.check.get() != 0)
-            .for_each(|known| known.check.set(0));
+        self.rules.clear();
     }
 
     #[inline(always)]
     fn rule_and_module(&self, pc: usize) -> u64 {
-        // Nearby code shares pages of the table, so a small program touches few of them.
-        let index = (pc >> 5 ^ pc >> 17 ^ pc >> 29) % RULE_SETS;
-        let Some(set) = self.rules.as_slice().get(index) else { return Rule::END.0 };
-        for known in set {
-            let rule = known.rule.get();
-            if rule ^ known.check.get() == pc as u64 {
-                return rule;
-            }
-        }
-        self.learn(pc, set)
+        self.rules.get(pc).unwrap_or_else(|| self.learn(pc))
     }
 
     #[inline(never)]
-    fn learn(&self, pc: usize, set: &[CachedRule; WAYS]) -> u64 {
+    fn learn(&self, pc: usize) -> u64 {
         // Generated code is not remembered: a library may be loaded there later.
-        let Some(found) = self.host.find(pc) else { return Rule::END.0 };
+        let Some(found) = self.host.find(pc).filter(|_| self.rules.is_started()) else { return Rule::END.0 };
         let rule = if pc + 1 == context::restorer() { Rule::SIGNAL } else { rule_in(&found, pc) };
         let word = rule.0 | u64::from(self.modules.id_of(&found)) << Rule::BITS;
-        let known = set.iter().find(|known| known.check.get() == 0).unwrap_or(&set[pc % WAYS]);
-        known.rule.set(word);
-        known.check.set(word ^ pc as u64);
+        self.rules.insert(pc, word);
         word
     }
 

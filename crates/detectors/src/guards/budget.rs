@@ -31,7 +31,7 @@ impl Guarding {
         let blocks = self.heap.guards.live_blocks();
         let spent = match () {
             () if self.mappings_are_scarce()
-                || !self.heap.guards.uses_regions() && blocks >= self.most_blocks.get() / 150 * percent =>
+                || !self.heap.guards.uses_regions() && blocks >= self.most_blocks() / 150 * percent =>
             {
                 Note::GuardMappingsSpent { blocks: blocks as u64 }
             }
@@ -44,10 +44,18 @@ impl Guarding {
             self.every_block.set(false);
             // Samples need room of their own.
             self.budget.set(self.budget.get() + SAMPLING_BUDGET.min(self.budget.get() / 4));
-            self.most_blocks.set(self.most_blocks.get().saturating_add(self.most_blocks.get() / 8));
+            self.most_blocks.set(self.most_blocks().saturating_add(self.most_blocks() / 8));
             self.link.note(spent);
         }
         false
+    }
+
+    /// Without guard regions each live block takes two mappings, and the program needs some too.
+    fn most_blocks(&self) -> usize {
+        if self.most_blocks.get() == 0 {
+            self.most_blocks.set(maps::limit() / 4);
+        }
+        self.most_blocks.get()
     }
 
     fn mappings_are_scarce(&self) -> bool {

@@ -20,7 +20,7 @@ use heapwarden_stacks::{Modules, Sites, Walker};
 use heapwarden_sys::area::{Area, Window};
 use heapwarden_sys::cell::{Flag, StartValue, U8, U16, U32, Usize};
 use heapwarden_sys::lock::Lock;
-use heapwarden_sys::{maps, process};
+use heapwarden_sys::process;
 use heapwarden_threads::{Thread, Threads};
 
 use crate::Layers;
@@ -147,8 +147,6 @@ impl Guarding {
             0 => SAMPLING_BUDGET,
             bytes => bytes,
         });
-        // Without guard regions each live block takes two mappings, and the program needs some too.
-        self.most_blocks.set(maps::limit() / 4);
     }
 
     /// A variant shares its parent's record. Without memory for one of its own, a site shares that of the unknown one.
