@@ -67,6 +67,7 @@ def prefix(tool: str) -> list[str]:
         "merge-pages": lambda: watched("--merge-pages"),
         "guard-all": lambda: watched("--guard", "all"),
         "check": lambda: watched(mode="check"),
+        "jemalloc-prof": lambda: preloaded("libjemalloc.so.2", "MALLOC_CONF=prof:true"),
         "mimalloc": lambda: preloaded("libmimalloc.so.2"),
         "lsan": lambda: preloaded("liblsan.so.0", "LSAN_OPTIONS=exitcode=0"),
         "scudo": lambda: preloaded(scudo),

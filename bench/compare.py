@@ -21,6 +21,12 @@ from pathlib import Path
 from common import HERE, PYTHON, Broken, heading, measure, names, parser, prefix, row, scratch_folder
 
 WORKLOADS = HERE / "workloads"
+# The allocator was tuned on these, so they have a mean of their own.
+TUNED = ["python", "lua", "perl", "sqlite", "jq", "xmllint", "cc1plus", "xz"]
+COPY_ROWS = "JSON.stringify(JSON.parse(fs.readFileSync('rows.json', 'utf8')))"
+BUILT = ["blocks", "fragment", "misread", "pauses", "threads"]
+TESTED = ["difflib", "statistics", "pickletools", "fractions"]
+STANDARD_LIBRARY = subprocess.check_output([PYTHON, "-c", "import os; print(os.path.dirname(os.__file__))"], text=True).strip()
 
 
 def workloads(scratch: Path) -> dict[str, list[str]]:
@@ -30,6 +36,8 @@ def workloads(scratch: Path) -> dict[str, list[str]]:
     (scratch / "rows.json").write_text(json.dumps(rows))
     items = "".join(f'<row id="{r["id"]}" kind="{r["kind"]}"><name>{r["name"]}</name></row>' for r in rows)
     (scratch / "rows.xml").write_text(f"<rows>{items * 2}</rows>")
+    for name, gap in (("before", 7), ("after", 11)):
+        (scratch / name).write_text("".join(f"{json.dumps(r)}\n" for index, r in enumerate(rows) if index % gap))
     cc1plus = subprocess.check_output(["g++", "-print-prog-name=cc1plus"], text=True).strip()
     subprocess.check_call(["g++", "-E", WORKLOADS / "templates.cpp", "-o", scratch / "templates.ii"])
     return {
@@ -41,6 +49,15 @@ def workloads(scratch: Path) -> dict[str, list[str]]:
         "xmllint": ["xmllint", "--xpath", "count(//row[@kind < 100]/name)", "rows.xml"],
         "cc1plus": [cc1plus, "-quiet", "-O2", "-fpreprocessed", "templates.ii", "-o", "-"],
         "xz": ["xz", "-T2", "-3", "--block-size=1MiB", "-c", "rows.xml"],
+        "python-pools": ["env", "-u", "PYTHONMALLOC", PYTHON, f"{WORKLOADS}/objects.py"],
+        "ruby": ["ruby", f"{WORKLOADS}/records.rb"],
+        "php": ["env", "USE_ZEND_ALLOC=0", "php", "-d", "memory_limit=-1", f"{WORKLOADS}/records.php"],
+        "gawk": ["gawk", "-f", f"{WORKLOADS}/words.awk", "rows.xml"],
+        "node": ["node", "-e", f"for (let i = 0; i < 8; i++) console.log({COPY_ROWS}.length)"],
+        "git": ["sh", "-c", "git diff --no-index --word-diff before after | wc"],
+        "build": ["make", "-Bs", "-j2", f"VPATH={HERE}/programs", "CFLAGS=-O2 -pthread", *BUILT],
+        "tests": [PYTHON, "-m", "doctest", *(f"{STANDARD_LIBRARY}/{module}.py" for module in TESTED)],
+        "processes": ["bash", f"{WORKLOADS}/processes.sh"],
     }
 
 
@@ -79,13 +96,15 @@ def main() -> None:
         if unknown := set(args.only or []) - set(commands):
             options.error(f"no program {', '.join(unknown)}; there are {', '.join(commands)}")
         heading("program", *args.tools)
-        rows = []
+        rows = {}
         for name in args.only or commands:
             measure(commands[name], scratch)
-            rows.append([ratios(tool, commands[name], args.runs, scratch, args.timeout) for tool in args.tools])
-            row(name, *map(cell, rows[-1]))
-    row("geomean", *(cell(geomean(cells)) for cells in zip(*rows)))
-    sys.exit(0 if all(map(all, rows)) else 1)
+            rows[name] = [ratios(tool, commands[name], args.runs, scratch, args.timeout) for tool in args.tools]
+            row(name, *map(cell, rows[name]))
+    for title, is_tuned in (("geomean, tuned", True), ("geomean, others", False)):
+        if chosen := [cells for name, cells in rows.items() if (name in TUNED) == is_tuned]:
+            row(title, *(cell(geomean(cells)) for cells in zip(*chosen)))
+    sys.exit(0 if all(map(all, rows.values())) else 1)
 
 
 if __name__ == "__main__":
