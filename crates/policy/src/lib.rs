@@ -10,3 +10,4 @@ pub mod random;
 pub mod sampling;
 pub mod staleness;
 pub mod suspicion;
+pub mod tide;

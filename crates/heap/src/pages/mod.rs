@@ -7,6 +7,7 @@ mod store;
 
 use core::ops::Range;
 
+use heapwarden_policy::tide::Tide;
 use heapwarden_sys::PAGE;
 use heapwarden_sys::area::Window;
 use heapwarden_sys::memory::{self, HUGE_PAGE, Hint};
@@ -36,6 +37,7 @@ pub struct Pages {
     dirty: usize,
     /// The least that `dirty` has been since the last decay: memory that nobody wanted.
     least_dirty: usize,
+    tide: Tide,
 }
 
 pub struct WantedPages {
@@ -62,6 +64,7 @@ impl Pages {
             in_spans: 0,
             dirty: 0,
             least_dirty: 0,
+            tide: Tide::new(),
         }
     }
 
@@ -153,20 +156,25 @@ impl Pages {
         span.set_dirty(if dirty { span.range() } else { 0..0 });
         self.in_spans -= span.range().len();
         heap.in_spans.set(self.in_spans);
-        if span.range().len() >= DIRTY_AT_MOST {
+        let (before, most) = (self.dirty + span.dirty().len(), DIRTY_AT_MOST + self.tide.swing());
+        if span.range().len() >= most {
             discard(span, usize::MAX);
         }
         self.merge(heap, span);
         self.unmap_top(heap, span);
-        let allowed = DIRTY_AT_MOST + self.in_spans / 4;
+        let allowed = most + self.in_spans / 4;
         if self.dirty > allowed {
-            self.purge(heap, allowed / 2);
+            self.purge(heap, allowed - (DIRTY_AT_MOST + self.in_spans / 4) / 2);
+        }
+        if self.dirty < before {
+            self.tide.returned(before - self.dirty, self.in_spans);
         }
     }
 
     fn note_taken(&mut self, heap: &Heap, region: usize, bytes: usize, dirty_bytes: usize) {
         self.in_spans += bytes;
         heap.in_spans.set(self.in_spans);
+        self.tide.grew_to(self.in_spans);
         self.least_dirty = self.least_dirty.min(self.dirty);
         self.most_in_spans = self.most_in_spans.max(self.in_spans);
         let allowed = self.most_in_spans - self.in_spans + DIRTY_WHILE_GROWING + self.most_in_spans / 32;

@@ -1,7 +1,7 @@
 //! Returns free pages to the system.
 
-use heapwarden_sys::PAGE;
 use heapwarden_sys::memory::{self, HUGE_PAGE};
+use heapwarden_sys::{PAGE, process};
 
 use super::{DIRTY_WHILE_GROWING, Pages, overlap, region_of};
 use crate::region::{DENSE, SPARSE};
@@ -17,6 +17,7 @@ impl Pages {
             self.purge(heap, self.dirty - self.least_dirty.min(self.dirty) / 2);
         }
         self.least_dirty = self.dirty;
+        self.tide.fade();
     }
 
     /// Returns free memory to the system, long runs first, until at most `target` bytes are resident.
@@ -36,8 +37,10 @@ impl Pages {
         let index = region_of(heap, span);
         let (region, range) = (&heap.regions[index], span.range());
         let kept = range.start..(range.start + PAGE).next_multiple_of(HUGE_PAGE);
+        let is_limited = || process::limit(libc::RLIMIT_AS).is_none_or(|limit| limit.rlim_cur != libc::RLIM_INFINITY);
+        let is_long = || range.len() >= UNMAP_FROM && (range.len() >= UNMAP_FROM + self.tide.swing() || is_limited());
         // SAFETY: the pages are free.
-        if range.end == region.top() && range.len() >= UNMAP_FROM && unsafe { memory::unmap(kept.end..range.end) } {
+        if range.end == region.top() && is_long() && unsafe { memory::unmap(kept.end..range.end) } {
             self.unlist(heap, span);
             region.mapped.set(kept.end - region.base.get());
             span.pages.set((kept.len() / PAGE) as u32);
