@@ -26,7 +26,9 @@ TUNED = ["python", "lua", "perl", "sqlite", "jq", "xmllint", "cc1plus", "xz"]
 COPY_ROWS = "JSON.stringify(JSON.parse(fs.readFileSync('rows.json', 'utf8')))"
 BUILT = ["blocks", "fragment", "misread", "pauses", "threads"]
 TESTED = ["difflib", "statistics", "pickletools", "fractions"]
-STANDARD_LIBRARY = subprocess.check_output([PYTHON, "-c", "import os; print(os.path.dirname(os.__file__))"], text=True).strip()
+STANDARD_LIBRARY = subprocess.check_output(
+    [PYTHON, "-c", "import os; print(os.path.dirname(os.__file__))"], text=True
+).strip()
 
 
 def workloads(scratch: Path) -> dict[str, list[str]]:

@@ -21,7 +21,7 @@ def größe():
 
 
 def extension():
-    list(map(lambda _: größe(), range(3)))  # calls
+    sorted(range(3), key=lambda _: größe() or 0)  # calls
 
 
 def recycled():
