@@ -8,6 +8,7 @@ use core::mem::transmute;
 
 use heapwarden_arch::{Call, ExitCall, saving_registers};
 use heapwarden_detectors::growth::{Recycling, samples};
+use heapwarden_heap::State;
 use heapwarden_host::{self as host, Object};
 use heapwarden_policy::sampling::Sampler;
 use heapwarden_sys::cell::{Flag, Usize};
@@ -144,7 +145,27 @@ extern "C" fn calloc(_: usize, count: usize, size: usize) -> usize {
 }
 
 extern "C" fn realloc(_: usize, object: usize, size: usize) -> usize {
-    counted(size, &HOOKED.realloc, object, size)
+    if HEAP.extent().contains(&object) {
+        resize_ours(object, size)
+    } else {
+        counted(size, &HOOKED.realloc, object, size)
+    }
+}
+
+/// Python would pass a sample on to `realloc`, which makes an ordinary block of it, and so perhaps a leak that is
+/// reported in one run and not in the next.
+#[inline(never)]
+extern "C" fn resize_ours(object: usize, size: usize) -> usize {
+    let Some(sample) = HEAP.block_at(object).filter(|block| block.tag.is(State::Excused)) else {
+        return theirs(&HOOKED.realloc, object, size);
+    };
+    let moved = malloc(0, size);
+    if moved != 0 {
+        // SAFETY: both blocks are live, and have at least that size.
+        unsafe { core::ptr::copy_nonoverlapping(object as *const u8, moved as *mut u8, size.min(sample.size)) };
+        theirs(&HOOKED.free, object, 0);
+    }
+    moved
 }
 
 /// A statement that allocates nothing after it has taken a recycled object mostly still frees something.
