@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, ValueHint, value_parser};
-use heapwarden_monitor::{Error, GuardSites, Periodic, Result, Settings};
+use heapwarden_monitor::{Error, GuardSites, Periodic, Result, Settings, Text};
 use heapwarden_protocol::{Features, GuardMode, MAX_FRAMES, OnError, Options};
 use heapwarden_report::{FailOn, Report, check_writable};
 
@@ -14,7 +14,7 @@ use crate::quantities;
 use crate::reporting::session::SessionFlags;
 
 /// Suppressions may name a caller far up the stack. LeakSanitizer records as many.
-const FRAMES_FOR_SUPPRESSIONS: usize = 30;
+pub const FRAMES_FOR_SUPPRESSIONS: usize = 30;
 
 /// For every subcommand that starts a program.
 #[derive(Args)]
@@ -22,6 +22,9 @@ pub struct LaunchFlags {
     /// Print nothing but findings
     #[arg(short, long)]
     pub quiet: bool,
+    /// Print every leak and not just the largest, and every error and not just one for each cause
+    #[arg(long)]
+    pub show_all: bool,
     /// Write the report as JSON; %p is the pid, %n the program, %h the host, %t the time, %u unique
     #[arg(long, value_name = "FILE")]
     pub json: Option<PathBuf>,
@@ -148,6 +151,8 @@ impl WatchFlags {
             mode,
             options,
             quiet: false,
+            text: Text::Brief,
+            processes_apart: false,
             json: None,
             error_exit_code: None,
             fail_on: FailOn::default(),
@@ -167,6 +172,7 @@ impl LaunchFlags {
         self.json.iter().try_for_each(|path| self.watch.session.filter.protect_from(path, "--json"))?;
         let mut settings = Settings {
             quiet: self.quiet,
+            text: if self.show_all { Text::All } else { Text::Brief },
             json: self.json.clone(),
             error_exit_code: self.error_exitcode.or(self.fail_on_growth.then_some(1)),
             fail_on: FailOn { stale: self.fail_on_stale, growth: self.fail_on_growth },

@@ -2,7 +2,7 @@
 
 use clap::ValueEnum;
 use heapwarden_monitor::hooks::{CheckNotes, SpeculatedConversions};
-use heapwarden_monitor::{Library, Result, Status};
+use heapwarden_monitor::{Launch, Library, Result, Settings, Status};
 use heapwarden_report::Gap;
 
 use crate::flags::LaunchFlags;
@@ -24,6 +24,12 @@ pub struct Args {
     /// How much freed memory waits before it is reused
     #[arg(long, value_name = "SIZE", default_value = "16M", value_parser = quantities::size, help_heading = "Checks")]
     quarantine: u64,
+    /// Report these too
+    #[arg(long, value_name = "WHAT", value_delimiter = ',', help_heading = "Checks")]
+    also: Vec<Also>,
+    /// Do not follow into programs whose path matches; * and ? are wildcards
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',', help_heading = "Checks")]
+    skip_children: Vec<String>,
     /// Plant bugs in some blocks, chosen by --seed, and count how many are found
     #[arg(long, value_name = "BUG", help_heading = "Checks")]
     inject: Option<Inject>,
@@ -45,6 +51,16 @@ enum Uninit {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Also {
+    /// Blocks that only pointers into their middle lead to
+    PossiblyLost,
+    /// Blocks that are still reachable at exit
+    Reachable,
+    /// Descriptors that are closed twice or left open
+    Descriptors,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Inject {
     /// Make a block up to eight bytes too short
     ShortAlloc,
@@ -59,6 +75,11 @@ fn name(value: impl ValueEnum) -> String {
 }
 
 pub fn execute(args: Args) -> Result<Status> {
+    let (launch, settings) = prepare(args)?;
+    heapwarden_monitor::run(launch, settings)
+}
+
+pub fn prepare(args: Args) -> Result<(Launch, Settings)> {
     if args.inject == Some(Inject::SkipInit) && args.uninit == Uninit::Off {
         return Err(heapwarden_monitor::Error::new(
             "--inject skip-init cannot be detected with --uninit off; drop one",
@@ -70,6 +91,11 @@ pub fn execute(args: Args) -> Result<Status> {
     options.push(format!("uninit={}", name(args.uninit)));
     options.push(format!("quarantine={}", args.quarantine));
     options.extend(args.inject.map(|bug| format!("inject={}", name(bug))));
+    options.extend(args.also.iter().map(|&what| format!("{}=1", name(what))));
+    // The libraries' own blocks would be among those.
+    options.extend(args.also.iter().any(|&what| what != Also::Descriptors).then(|| "free-libraries=1".into()));
+    let skipped = args.skip_children.join(heapwarden_protocol::LIST_SEPARATOR);
+    options.extend((!skipped.is_empty()).then(|| format!("skip-programs={skipped}")));
     if args.translate_only {
         options.push("tool=none".into());
     }
@@ -77,5 +103,5 @@ pub fn execute(args: Args) -> Result<Status> {
     let chosen = [(Gap::TranslateOnly, args.translate_only), (Gap::UninitOff, args.uninit == Uninit::Off)];
     let gaps = chosen.into_iter().filter_map(|(gap, chosen)| chosen.then_some(gap)).collect();
     settings.hooks.push(Box::new(CheckNotes { gaps, inject: args.inject.map(name) }));
-    heapwarden_monitor::run(launch, settings)
+    Ok((launch, settings))
 }

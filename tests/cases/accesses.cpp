@@ -160,10 +160,10 @@ CASE(marked_undefined_by_the_program) {
 
 // overflow: check
 CASE(past_a_chunk_of_a_pool) {
-    char *pool = hide((char *)malloc(n + 64)); // allocated
+    char *pool = hide((char *)malloc(n + 64));
     VALGRIND_MAKE_MEM_NOACCESS(pool, n + 64);
     VALGRIND_CREATE_MEMPOOL(pool, 0, 0);
-    VALGRIND_MEMPOOL_ALLOC(pool, pool + 16, n);
+    VALGRIND_MEMPOOL_ALLOC(pool, pool + 16, n); // allocated
     BYTES(pool)[16 + n - 1] = 1;
     BYTES(pool)[16 + n] = 1; // at
     free(pool);
@@ -171,9 +171,9 @@ CASE(past_a_chunk_of_a_pool) {
 
 // use-after-free: check
 CASE(freed_chunk_of_a_pool) {
-    char *pool = hide((char *)malloc(n + 64)); // allocated
-    VALGRIND_MALLOCLIKE_BLOCK(pool + 16, n, 0, 1);
-    VALGRIND_FREELIKE_BLOCK(pool + 16, 0);
+    char *pool = hide((char *)malloc(n + 64));
+    VALGRIND_MALLOCLIKE_BLOCK(pool + 16, n, 0, 1); // allocated
+    VALGRIND_FREELIKE_BLOCK(pool + 16, 0);         // freed
     decide(BYTES(pool)[16]); // at
     free(pool);
 }

@@ -27,6 +27,11 @@ fn a_report_names_the_function_whose_local_was_never_set() {
 }
 
 #[test]
+fn finds_bad_calls_and_serves_client_requests() {
+    score("cases/calls.cpp", "check", "check", |_| true);
+}
+
+#[test]
 fn correct_programs_are_clean() {
     score("cases/clean.cpp", "check", "check", |_| true);
 }

@@ -138,7 +138,7 @@ CASE(sets_up_io_uring) {
 CASE(an_unknown_call) { syscall(999, 1, 2, 3); }
 
 CASE(an_unknown_client_request) {
-    long request[6] = {0x7fff0000}, result = 0;
+    long request[6] = {0x4d437fff}, result = 0;
     asm volatile("rolq $3, %%rdi; rolq $13, %%rdi; rolq $61, %%rdi; rolq $51, %%rdi; xchgq %%rbx, %%rbx"
                  : "+d"(result)
                  : "a"(request)

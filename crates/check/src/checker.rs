@@ -5,9 +5,11 @@ use core::sync::atomic::AtomicU64;
 use heapwarden_sys::lock::Lock;
 
 use crate::counters::Counters;
+use crate::descriptors::Descriptors;
 use crate::frames::Frames;
 use crate::inject::Injector;
 use crate::origins::Origins;
+use crate::overlap::Overlaps;
 use crate::pools::Pools;
 use crate::progress::Progress;
 use crate::runtimes::Runtimes;
@@ -31,6 +33,8 @@ pub struct Checker {
     pub program_break: AtomicU64,
     pub red_zone_users: Lock<RedZoneUsers>,
     pub pools: Lock<Pools>,
+    pub overlaps: Overlaps,
+    pub descriptors: Descriptors,
 }
 
 impl Checker {
@@ -52,6 +56,8 @@ impl Checker {
             program_break: AtomicU64::new(0),
             red_zone_users: Lock::new(RedZoneUsers::new()),
             pools: Lock::new(Pools::new()),
+            overlaps: Overlaps::new(),
+            descriptors: Descriptors::new(),
         }
     }
 }

@@ -1,13 +1,15 @@
 //! What our own guest code asks of the host, by a system call that no kernel has.
 
 use heapwarden_sys::syscall::call_for_program;
-use heapwarden_translator::exclusive;
+use heapwarden_translator::{SystemCall, exclusive};
 
 #[derive(Clone, Copy)]
 pub enum HostCall {
     Retranslate = 0x6877_0001,
     /// Returns once no other thread is inside [`exclusive`].
     WaitForHost,
+    /// Runs the closure that its argument points to.
+    Run,
 }
 
 impl HostCall {
@@ -17,13 +19,25 @@ impl HostCall {
     }
 
     /// The host's side. None if the number is that of a real call.
-    pub fn serve(number: libc::c_long) -> Option<i64> {
-        match [Self::Retranslate, Self::WaitForHost].into_iter().find(|&call| call as libc::c_long == number)? {
+    pub fn serve(call: &SystemCall) -> Option<i64> {
+        match [Self::Retranslate, Self::WaitForHost, Self::Run].into_iter().find(|&ours| ours as i64 == call.number)? {
+            // SAFETY: only `as_host` makes this call, and it waits with the closure on its stack.
+            Self::Run => unsafe { (*(call.arguments[0] as *mut &mut dyn FnMut()))() },
             Self::Retranslate => retranslate(),
             Self::WaitForHost => exclusive(|_| {}),
         }
         Some(0)
     }
+}
+
+/// For our guest code only: has the host do work that allocates, or takes the host's locks. The default is for a
+/// process that is not translated.
+pub fn as_host<T: Default>(work: impl Fn() -> T) -> T {
+    let mut result = T::default();
+    let mut run: &mut dyn FnMut() = &mut || result = work();
+    // SAFETY: our own call, which only runs the closure.
+    let _ = unsafe { call_for_program(HostCall::Run as libc::c_long, [(&raw mut run) as usize, 0, 0, 0, 0, 0]) };
+    result
 }
 
 /// For the host only.

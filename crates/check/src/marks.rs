@@ -59,14 +59,12 @@ impl Checker {
     }
 
     /// A set bit for each undefined bit of the byte. None if it has no access.
-    #[allow(dead_code)]
     pub fn undefined_bits(&self, address: u64) -> Option<u8> {
         let state = self.shadow.of(address, 1).map_or(0, |shadow| shadow.get(0));
         (!is_forbidden(state)).then(|| self.shadow.patterns.bits(state))
     }
 
     /// Leaves a byte without access alone.
-    #[allow(dead_code)]
     pub fn set_undefined_bits(&self, address: u64, bits: u8) {
         if self.first_forbidden(address, 1).is_some() {
             return;

@@ -1,12 +1,36 @@
 //! Findings, on their way to the runtime.
 
-use heapwarden_protocol::{Access, ErrorKind};
+use heapwarden_protocol::{Access, Block, ErrorKind};
 use heapwarden_runtime::checker::{self, Unset};
+use heapwarden_runtime::tool_errors::{ToolError, report_against};
+use heapwarden_sys::text::Text;
+use heapwarden_translator::exclusive;
 
 use crate::blame::Blame;
 use crate::checker::Checker;
+use crate::host_call::as_host;
+use crate::intent::intended_block;
+use crate::layout::in_heap;
+use crate::notes::containing;
 use crate::origins::{Origin, Source};
+use crate::pools::Chunk;
 use crate::shadow::{self, Shadow};
+
+pub fn chunk_error<'a>(
+    kind: ErrorKind,
+    address: u64,
+    chunk: Option<Chunk>,
+    blame: &Blame,
+    detail: &'a [u8],
+) -> ToolError<'a> {
+    ToolError {
+        block: chunk.map(|chunk| Block { start: chunk.start, size: chunk.size, pooled: true }),
+        allocated: chunk.map_or(0, |chunk| chunk.site),
+        freed: chunk.and_then(|chunk| chunk.freed).unwrap_or(0),
+        detail,
+        ..ToolError::new(kind, address as usize, Some(blame.origin()))
+    }
+}
 
 impl Checker {
     fn report(&self, blame: &Blame, kind: Option<ErrorKind>, address: u64, access: Option<Access>, detail: &str) {
@@ -18,6 +42,9 @@ impl Checker {
     /// `address` is the first byte without access.
     #[cold]
     pub fn report_bad_access(&self, address: u64, size: u64, write: bool, blame: &Blame) {
+        if self.report_as_declared(address, Access { write, size }, blame) {
+            return;
+        }
         let inside =
             |block: checker::BlockView| block.live && (address as usize).wrapping_sub(block.start) < block.size;
         let (kind, detail) = match (checker::describe(address as usize).is_some_and(inside), self.shadow.of(address, 1))
@@ -31,7 +58,47 @@ impl Checker {
             }
             (false, _) => (None, blame.note()),
         };
-        self.report(blame, kind, address, Some(Access { write, size }), detail);
+        match kind.is_none().then(|| intended_block(address, size, blame)).flatten() {
+            Some(block) => report_against(
+                block.start,
+                address as usize,
+                Access { write, size },
+                &blame.origin(),
+                detail.as_bytes(),
+            ),
+            None => self.report(blame, kind, address, Some(Access { write, size }), detail),
+        }
+    }
+
+    fn live_chunk_at(&self, address: u64, blame: &Blame) -> Option<Chunk> {
+        let look_up = || exclusive(|_| self.pools.lock().live_at(address));
+        if blame.is_stand_in { as_host(look_up) } else { look_up() }
+    }
+
+    /// Deals with the access, if the program's client requests say what the address is.
+    fn report_as_declared(&self, address: u64, access: Access, blame: &Blame) -> bool {
+        let look_up = || {
+            exclusive(|_| {
+                let (pools, mut detail) = (self.pools.lock(), Text::<200>::new());
+                match pools.description(address).filter(|_| blame.note().is_empty()) {
+                    Some(name) => [b"the program calls this memory: ", name].iter().for_each(|part| detail.push(part)),
+                    None => detail.push(blame.note().as_bytes()),
+                }
+                (pools.is_excused(address), pools.chunk_for(address), detail)
+            })
+        };
+        let (is_excused, chunk, detail) = if blame.is_stand_in { as_host(look_up) } else { look_up() };
+        let kind = match chunk {
+            _ if is_excused => return true,
+            // A chunk means nothing once the arena has been freed, nor beyond that.
+            _ if in_heap(address) && containing(address).is_none() => return false,
+            Some(Chunk { freed: Some(_), .. }) => ErrorKind::UseAfterFree,
+            Some(chunk) if address < chunk.start => ErrorKind::Underflow,
+            Some(_) => ErrorKind::Overflow,
+            None => return false,
+        };
+        ToolError { access: Some(access), ..chunk_error(kind, address, chunk, blame, detail.as_bytes()) }.report();
+        true
     }
 
     #[cold]
@@ -72,6 +139,12 @@ impl Checker {
             None
         };
         let detail = injected.map_or(if blame.is_stand_in { "branch" } else { blame.detail }, |fault| fault.0);
+        if let Unset::Heap { address, .. } | Unset::Memory { address } = from
+            && let Some(chunk) = self.live_chunk_at(address as u64, blame)
+        {
+            return chunk_error(ErrorKind::Uninitialized, address as u64, Some(chunk), blame, detail.as_bytes())
+                .report();
+        }
         checker::report_uninitialised(from, &blame.origin(), detail.as_bytes());
     }
 }

@@ -13,7 +13,7 @@ use crate::counters::note_once;
 use crate::layout::{GS_BASE, OWN_MEMORY, SHADOW, STALE_TABLE, WINDOW};
 use crate::notes::RED_ZONE;
 use crate::tool::{Bare, Checking};
-use crate::{CHECKER, RECORDER, STAND_INS, record, settings, shadow};
+use crate::{CHECKER, RECORDER, STAND_INS, memcheck, record, settings, shadow};
 
 const DEFAULT_QUARANTINE: usize = 16 << 20;
 
@@ -80,6 +80,7 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
             if last {
                 CHECKER.injector.send_totals();
                 CHECKER.counters.send_totals();
+                memcheck::before_exit();
             }
         },
         after_marking: |is_reachable| CHECKER.staleness.send_groups(&CHECKER.shadow, is_reachable),
@@ -87,6 +88,7 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
             CHECKER.injector.forked(&CHECKER.shadow);
             CHECKER.counters.forked();
             CHECKER.staleness.forked();
+            memcheck::forked();
         },
         ..Hooks::QUIET
     };
@@ -98,7 +100,7 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
             own_code: crate::modules::own(),
             loader,
         })),
-        hooks,
+        memcheck::add_to(hooks),
     )
 }
 

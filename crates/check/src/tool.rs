@@ -120,7 +120,7 @@ impl Tool for Checking {
             self.checker.progress.catch_up(&self.checker.shadow);
             return syscalls::adjust(call);
         }
-        HostCall::serve(call.number)
+        HostCall::serve(call)
     }
 
     fn after_syscall(&self, thread: &mut Thread, call: &SystemCall, result: i64) {

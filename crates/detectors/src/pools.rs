@@ -86,9 +86,13 @@ impl Pools {
         self.table.lock().table.as_ref().map_or(0..0, Scratch::range)
     }
 
-    pub fn live_blocks(&self) -> Option<Scratch<AnnouncedBlock>> {
+    /// `more` visits the blocks that a checker knows of.
+    pub fn live_blocks(&self, more: impl Fn(&mut dyn FnMut(AnnouncedBlock))) -> Option<Scratch<AnnouncedBlock>> {
+        let mut count = 0;
+        more(&mut |_| count += 1);
         let mut table = self.table.lock();
-        let mut blocks = Scratch::with_capacity(table.live().count())?;
+        let mut blocks = Scratch::with_capacity(count + table.live().count())?;
+        more(&mut |block| _ = blocks.push(block));
         for &mut PoolBlock { start, size, site, inherited, excused, .. } in table.live() {
             blocks.push(AnnouncedBlock { start, size, site, may_leak: !inherited && !excused });
         }

@@ -2,6 +2,7 @@
 #![cfg_attr(not(test), no_std)]
 
 mod incident;
+mod muted;
 mod reporting;
 mod seen;
 

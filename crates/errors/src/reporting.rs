@@ -1,5 +1,6 @@
 //! Describes errors to the monitor. A repeat only raises a counter, so a flood costs no memory.
 
+use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use heapwarden_arch::Registers;
@@ -17,6 +18,7 @@ use heapwarden_sys::{PAGE, memory, process, signal, syscall};
 use heapwarden_threads::Threads;
 
 use crate::incident::Incident;
+use crate::muted::Muted;
 use crate::seen::Seen;
 
 /// Marks what was given to the heap's `free` as a site, and not a return address.
@@ -34,6 +36,8 @@ pub struct Errors {
     link: &'static Link,
     threads: &'static Threads,
     pub seen: Lock<Seen>,
+    pub muted: Muted,
+    count: AtomicUsize,
 }
 
 /// What makes two errors the same one, and where the thread is.
@@ -63,7 +67,24 @@ impl Errors {
         link: &'static Link,
         threads: &'static Threads,
     ) -> Self {
-        Self { options, host, heap, modules, walker, sites, link, threads, seen: Lock::new(Seen::NOTHING) }
+        Self {
+            options,
+            host,
+            heap,
+            modules,
+            walker,
+            sites,
+            link,
+            threads,
+            seen: Lock::new(Seen::NOTHING),
+            muted: Muted::nobody(),
+            count: AtomicUsize::new(0),
+        }
+    }
+
+    /// How many errors there have been, repeats included.
+    pub fn count(&self) -> usize {
+        self.count.load(Relaxed)
     }
 
     /// What lies at an address that is in no block. `sp` is the stack pointer of the thread that used it.
@@ -142,7 +163,8 @@ impl Errors {
     pub fn fold(&self, occurrence: Occurrence, describe: impl FnOnce(&mut dyn FnMut(Error))) {
         let Occurrence { kind, detector, fatal, at, allocated, stopped } = occurrence;
         self.notice_raw_fork();
-        let Some(slot) = self.link.slot() else { return };
+        let Some(slot) = self.link.slot().filter(|_| fatal || !self.muted.is_this_thread()) else { return };
+        self.count.fetch_add(1, Relaxed);
         let number = |kind| match kind {
             ErrorKind::Overflow => 1,
             ErrorKind::Underflow => 2,
@@ -153,6 +175,10 @@ impl Errors {
             ErrorKind::Uninitialized => 7,
             ErrorKind::WildAccess => 8,
             ErrorKind::Crash => 9,
+            ErrorKind::Overlap { .. } => 20,
+            ErrorKind::BadSize { .. } => 21,
+            ErrorKind::DoubleClose { .. } => 22,
+            ErrorKind::DescriptorLeak { .. } => 23,
         };
         let hash = at
             .iter()

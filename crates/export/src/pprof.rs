@@ -31,7 +31,7 @@ pub fn render(report: &Report) -> Vec<u8> {
         profile.sample(&[Frame { function: Some("[other sites]".into()), ..Frame::default() }], &[IN_USE], 0, unlisted);
     }
     let mut default = IN_USE;
-    for finding in report.findings.iter().filter(|finding| finding.kind.is_waste()) {
+    for finding in report.findings.iter().filter(|finding| matches!(finding.kind, Kind::Leak | Kind::Stale)) {
         let measure = if finding.kind == Kind::Leak { LEAKED } else { STALE };
         // Without any figure for the heap, the wasted blocks are all that is known to be in use.
         let measures = if heap == 0 { &[measure, IN_USE][..] } else { &[measure] };

@@ -215,6 +215,19 @@ impl Object {
         self.definition(name).map(|symbol| self.bias.wrapping_add(unsafe { (*symbol).st_value } as usize))
     }
 
+    /// Whether the loader fills the word at `slot` with the address of this symbol.
+    pub fn imports(&self, slot: usize, name: &CStr) -> bool {
+        const DT_PLTRELSZ: usize = 2;
+        const DT_JMPREL: usize = 23;
+        let tables = [self.array::<[usize; 3]>(DT_JMPREL, DT_PLTRELSZ), self.array(DT_RELA, DT_RELASZ)];
+        let found = tables.into_iter().flatten().find(|[offset, ..]| self.bias.wrapping_add(*offset) == slot);
+        let tables = self.table::<Elf64_Sym>(DT_SYMTAB).zip(self.table::<c_char>(DT_STRTAB));
+        // SAFETY: the loader has looked up the same symbol's name.
+        found.zip(tables).is_some_and(|([_, info, _], (symbols, names))| unsafe {
+            CStr::from_ptr(names.add((*symbols.add(info >> 32)).st_name as usize)) == name
+        })
+    }
+
     /// The bytes of a variable.
     pub fn extent_of(&self, name: &CStr) -> Option<Range<usize>> {
         let start = self.symbol(name)?;

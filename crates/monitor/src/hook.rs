@@ -2,12 +2,18 @@
 
 use std::time::Duration;
 
-use heapwarden_report::{Finding, Report};
+use heapwarden_report::{Finding, Frame, Report};
 
 use crate::Ended;
 
 /// Sees a session's results as they arrive, and may change them. Every call comes from the monitor's own thread.
 pub trait Hook {
+    /// The program has been started.
+    fn started(&mut self, _pid: u32) {}
+
+    /// A process wants this text in the log.
+    fn printed(&mut self, _pid: u32, _text: &str, _stack: &[Frame]) {}
+
     /// A watched process image has ended and all its messages have been read.
     fn ended(&mut self, _process: &mut Ended) {}
 
@@ -28,6 +34,11 @@ pub trait Hook {
 
     /// The finished report when the first process has ended, and again when processes that outlived it have.
     fn conclude(&mut self, _report: &Report) {}
+
+    /// Whether the run has failed for its findings, if that is the hook's to say.
+    fn fails(&self, _report: &Report) -> Option<bool> {
+        None
+    }
 
     /// The monitor is about to fork, so a thread whose work is to go on must come to rest.
     fn detaching(&mut self) {}

@@ -27,4 +27,4 @@ pub use guard_sites::GuardSites;
 pub use hook::Hook;
 pub use launch::{Library, Status, find_program, preload_list};
 pub use run::{Launch, run};
-pub use settings::{Periodic, Settings};
+pub use settings::{Periodic, Settings, Text};

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use std::{env, process};
 
 use heapwarden_protocol::{Gap, OPTIONS_VARIABLE, OnError, SESSION_VARIABLE};
+use heapwarden_report::Process;
 
 use crate::launch::{self, Side, Supervisor};
 use crate::report_file::ReportFile;
@@ -51,6 +52,7 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
         .map_err(|error| Error::new(format!("cannot start a thread: {error}; process {pid} goes on unreported")))?;
     watcher.file.iter_mut().zip(&json).for_each(|(file, pattern)| file.rename(pattern, &name, pid));
     watcher.collector.expect_first(pid, &program);
+    watcher.hooks.iter_mut().for_each(|hook| hook.started(pid));
     let status = watch_first_process(&mut watcher, supervisor);
 
     let others_remain = wait_for_others(&mut watcher);
@@ -58,8 +60,9 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
     let needs_spare = others_remain && !watcher.file.as_ref().is_some_and(ReportFile::can_be_rewritten);
     let spare = needs_spare.then(|| spare_file(pid)).flatten();
     report.notes.extend(others_remain.then(|| note_on_survivors(spare.as_ref().or(watcher.file.as_ref()))));
-    let found = report.has_fault(fail_on);
-    let missed = report.processes.iter().any(|process| process.pid == pid && !process.watched)
+    let found = watcher.hooks.iter().find_map(|hook| hook.fails(&report)).unwrap_or_else(|| report.has_fault(fail_on));
+    let is_missed = |process: &Process| !process.watched && process.cause.as_deref() != Some(Gap::ChildSkipped.name());
+    let missed = report.processes.iter().any(|process| process.pid == pid && is_missed(process))
         || error_exit_code.is_some() && report.has_failing_gap();
 
     watcher.conclude(&report);

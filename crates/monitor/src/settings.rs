@@ -13,6 +13,9 @@ pub struct Settings {
     pub mode: &'static str,
     pub options: Options,
     pub quiet: bool,
+    pub text: Text,
+    /// Whether the same finding in two processes is two findings.
+    pub processes_apart: bool,
     /// A pattern for [`heapwarden_report::report_path`].
     pub json: Option<PathBuf>,
     pub error_exit_code: Option<u8>,
@@ -24,6 +27,16 @@ pub struct Settings {
     pub notes: Vec<String>,
     /// Called in this order.
     pub hooks: Vec<Box<dyn Hook>>,
+}
+
+/// How much of the findings goes to standard error.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Text {
+    /// A hook writes a log of its own.
+    None,
+    /// One error for each cause, and the largest leaks.
+    Brief,
+    All,
 }
 
 /// Snapshots saved while the program runs.

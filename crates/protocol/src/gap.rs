@@ -35,6 +35,7 @@ gaps! {
     LibraryUnreadable = "library-unreadable",
     Emulated = "emulated",
     NeverAnnounced = "never-announced",
+    ChildSkipped = "child-skipped",
 
     Crashed = "crashed",
     Halted = "halted",

@@ -25,7 +25,7 @@ pub use gap::Gap;
 pub use interruption::Interruption;
 pub use ledger::*;
 pub use message::*;
-pub use options::{Features, GuardMode, OnError, Options};
+pub use options::{Features, GuardMode, Heuristics, LIST_SEPARATOR, OnError, Options};
 pub use ring::{Corrupt, MAX_MESSAGE_WORDS, Ring};
 pub use segment::*;
 

@@ -10,6 +10,9 @@ pub const INJECTION_STATISTICS: [&str; 3] = ["injected", "reached", "detected"];
 /// The statistics that count uses of uninitialised values which `check` takes for harmless.
 pub const EXCUSE_STATISTICS: [&str; 2] = ["uses_by_collectors", "branches_in_optimised_rust"];
 
+/// The `detail` of an error in bytes that the program had asked about.
+pub const CHECKED_ON_REQUEST: &str = "the program asked for these bytes to be checked";
+
 /// [`Frame`]s, innermost first, without the runtime's own. Empty when unknown.
 pub type Stack<'a> = &'a [u64];
 
@@ -56,6 +59,21 @@ wire_enum! {
         WildAccess,
         /// A fatal signal that is no memory access.
         Crash,
+        /// A copy to `address` from `source`, by the function that `detail` names.
+        Overlap { source: u64 },
+        /// With a block, the value was given when it was released; without, to allocate one.
+        BadSize { argument: BadArgument, value: u64 },
+        /// `allocated` is where it was opened, and `freed` where it was closed before.
+        DoubleClose { descriptor: u32 },
+        /// `detail` is what it refers to.
+        DescriptorLeak { descriptor: u32 },
+    }
+}
+
+wire_enum! {
+    pub enum BadArgument {
+        Size,
+        Alignment,
     }
 }
 
@@ -292,7 +310,8 @@ wire_enum! {
         Note { note: Note },
         ScanProgress { done: u64, total: u64 },
         /// Groups count only once `ScanEnded` says `Complete`. A stack may come more than once: add them up.
-        Leak { allocated: Stack<'a>, direct: Amount, indirect: Amount, pooled: bool, estimate: Option<Estimate> },
+        /// `dependent` is the bytes of other lost blocks that the direct ones keep.
+        Leak { allocated: Stack<'a>, direct: Amount, indirect: Amount, dependent: u64, pooled: bool, estimate: Option<Estimate> },
         /// A stack comes once for each size of block that it has a group for.
         Stale { group: StaleGroup<'a> },
         /// One step of the path, root first, that keeps the `Stale` group or the `Reach` before it reachable.
@@ -306,6 +325,14 @@ wire_enum! {
         /// Follows a non-fatal `Error` under `--halt` or `--pause`. The process stops unless [`Slot::answer`](crate::Slot::answer)
         /// says no, as it does for a suppressed error.
         AskStop { ticket: u32 },
+        /// Like `Leak`, for blocks that are not lost. Only the sorts that were asked for are counted.
+        Kept { allocated: Stack<'a>, possible: Amount, reachable: Amount, pooled: bool },
+        /// The scan that follows is one that the program asked for. If `quiet`, it wants only the totals.
+        ScanRequested { quiet: bool },
+        /// All that the process has ever allocated.
+        Allocated { total: Amount },
+        /// A line that the program wants in the log.
+        Printed { text: &'a [u8], at: Stack<'a> },
         /// Says whose [`Account`](crate::Account) is at `index`. The stack is empty for what no site is known for.
         /// `parent` is the index of the account whose stack this is a deeper form of; that one has come before.
         Account { index: u32, serial: u32, resource: Resource, parent: Option<u32>, stack: Stack<'a> },
@@ -326,6 +353,8 @@ wire_enum! {
         Withheld,
         /// The program is the guest of an emulator, and the library stood aside.
         Emulated,
+        /// The user asked us not to follow into this program.
+        Skipped,
     }
 }
 

@@ -44,6 +44,25 @@ impl Features {
     }
 }
 
+/// Between the members of a setting that is a list.
+pub const LIST_SEPARATOR: &str = "\x1f";
+
+/// The pointers into a block that count as pointers to it, when possibly lost blocks are looked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Heuristics(pub u8);
+
+impl Heuristics {
+    pub const STD_STRING: Self = Self(1);
+    pub const LENGTH_64: Self = Self(2);
+    pub const NEW_ARRAY: Self = Self(4);
+    pub const MULTIPLE_INHERITANCE: Self = Self(8);
+    pub const ALL: Self = Self(15);
+
+    pub const fn contains(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Options {
     /// From 1 to [`MAX_FRAMES`].

@@ -67,6 +67,9 @@ impl Meaning {
                 unwatched("it cannot read the runtime library, after a change of user or root directory")
             }
             Gap::Emulated => unwatched("it ran inside an emulator"),
+            Gap::ChildSkipped => {
+                unwatched("the flags say not to follow into it; see --trace-children or --skip-children")
+            }
             Gap::NeverAnnounced => {
                 unwatched("it never announced itself: it ended while loading, or could not reach the shared memory")
             }

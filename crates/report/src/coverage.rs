@@ -24,7 +24,7 @@ pub struct FailOn {
 impl Report {
     /// Whether it holds something that a run fails for.
     pub fn has_fault(&self, fail_on: FailOn) -> bool {
-        self.findings.iter().any(|finding| fail_on.stale || finding.kind != Kind::Stale)
+        self.findings.iter().any(|finding| !finding.kind.is_warning() || fail_on.stale && finding.kind == Kind::Stale)
             || fail_on.growth && !self.growth.is_empty()
     }
 
@@ -80,7 +80,12 @@ impl Report {
     pub fn tally(&self) -> String {
         let errors = self.findings.iter().filter(|finding| !finding.kind.is_waste()).count() as u64;
         let mut parts = Vec::from_iter((errors > 0).then(|| counted(errors, "error")));
-        for (kind, noun) in [(Kind::Leak, "leak"), (Kind::Stale, "stale group")] {
+        for (kind, noun) in [
+            (Kind::Leak, "leak"),
+            (Kind::PossiblyLost, "possible leak"),
+            (Kind::Stale, "stale group"),
+            (Kind::Reachable, "reachable group"),
+        ] {
             let sizes: Vec<u64> = self.findings.iter().filter(|f| f.kind == kind).map(|f| f.bytes).collect();
             if !sizes.is_empty() {
                 let total = sizes.iter().fold(0, |total: u64, size| total.saturating_add(*size));

@@ -59,11 +59,31 @@ pub fn headline(finding: &Finding) -> String {
         Kind::WildAccess => format!("{} at {address}{diagnosis}, outside every heap block", access(finding)),
         Kind::Crash => format!("the program was ended by {}{diagnosis}", signal(finding).unwrap_or("a signal".into())),
         Kind::Leak => format!("{} that nothing points to any more", amount()),
+        Kind::PossiblyLost => format!("{} that only pointers into the middle of a block lead to", amount()),
+        Kind::Reachable => format!("{}, never freed and still reachable", amount()),
+        Kind::Overlap | Kind::BadSize | Kind::DoubleClose | Kind::DescriptorLeak => bad_call(finding),
         Kind::Stale => {
             let idle = finding.idle_seconds.map(|idle| format!(" for at least {}", duration(idle)));
             format!("{}, reachable but unused{}", amount(), idle.unwrap_or_default())
         }
         Kind::Other(name) => format!("{name}{diagnosis}"),
+    }
+}
+
+fn bad_call(finding: &Finding) -> String {
+    let (name, value) = finding.argument.as_ref().map_or(("value", 0), |argument| (&*argument.name, argument.value));
+    let subject = finding.diagnosis.as_deref();
+    match finding.kind {
+        Kind::Overlap => {
+            let size = counted(finding.access.as_ref().and_then(|access| access.size).unwrap_or(0), "byte");
+            let distance = counted(finding.address.unwrap_or(0).abs_diff(value as u64), "byte");
+            format!("{} copies {size} between ranges that overlap, {distance} apart", subject.unwrap_or("a call"))
+        }
+        Kind::DoubleClose => format!("descriptor {value} is closed again"),
+        Kind::DescriptorLeak => format!("descriptor {value} is left open: {}", subject.unwrap_or("an unknown file")),
+        _ if finding.block.is_some() => format!("{} is released as if its {name} were {value}", block(finding, "")),
+        _ if name == "size" => format!("a block of a negative size, {value} bytes, is asked for"),
+        _ => format!("a block is asked for with an {name} of {value}, which is not allowed"),
     }
 }
 
@@ -98,6 +118,10 @@ pub fn stack_title(finding: &Finding, name: &str) -> &'static str {
     match (name, &finding.kind, access) {
         ("at", Kind::DoubleFree, _) => "freed again at",
         ("at", Kind::InvalidFree | Kind::MismatchedFree, _) => "released at",
+        ("at", Kind::Overlap | Kind::BadSize, _) => "called at",
+        ("at", Kind::DoubleClose, _) => "closed again at",
+        ("freed", Kind::DoubleClose, _) => "first closed at",
+        ("allocated", Kind::DoubleClose | Kind::DescriptorLeak, _) => "opened at",
         ("at", Kind::Crash, _) => "crashed at",
         ("at", Kind::Uninitialized, _) => "used at",
         ("at", _, Some(AccessType::Read)) => "read at",
@@ -118,6 +142,7 @@ pub fn notes(finding: &Finding) -> Vec<String> {
     if !finding.kind.is_waste() && finding.count > 1 {
         notes.push(format!("happened {} times", number(finding.count)));
     }
+    notes.extend(related(finding));
     notes.extend(detection(finding).map(str::to_owned));
     notes.extend(signal(finding).filter(|_| finding.kind != Kind::Crash).map(|name| format!("it raised {name}")));
     if let Some(indirect) = finding.indirect.as_ref().filter(|share| share.count > 0) {
@@ -128,6 +153,9 @@ pub fn notes(finding: &Finding) -> Vec<String> {
             }
             None => "an indirect leak: only other leaked blocks point here, so fix the direct leaks first".to_owned(),
         });
+    }
+    if finding.dependent_bytes > 0 {
+        notes.push(format!("{} of indirect leaks hang from here", bytes(finding.dependent_bytes)));
     }
     if finding.kind == Kind::Stale {
         stale_notes(finding, &mut notes);
@@ -148,6 +176,22 @@ pub fn notes(finding: &Finding) -> Vec<String> {
     notes
 }
 
+/// Where the access was made, or the call of the standard library that made it.
+pub fn instruction(finding: &Finding) -> Option<String> {
+    let frames = finding.stacks.primary();
+    frames.iter().find(|frame| !frame.is_runtime()).or(frames.first()).map(site)
+}
+
+/// What was folded into the finding.
+pub fn related(finding: &Finding) -> Option<String> {
+    let mut sites: Vec<String> = Vec::new();
+    for place in finding.related.iter().filter_map(instruction) {
+        sites.extend((!sites.contains(&place)).then_some(place));
+    }
+    let errors = counted(finding.related.len() as u64, "more error");
+    (!sites.is_empty()).then(|| format!("{errors} came of the same instruction or block, in {}", few(&sites)))
+}
+
 fn change(finding: &Finding) -> Option<String> {
     Some(match (finding.change.as_ref()?, &finding.was) {
         (Change::Grown, Some(was)) if finding.kind.is_waste() => {
@@ -165,6 +209,7 @@ fn detection(finding: &Finding) -> Option<&'static str> {
         Detection::Canary | Detection::Poison if finding.stacks.at.is_empty() => {
             "found afterwards, from the damaged bytes; the writing instruction is unknown"
         }
+        Detection::Request => "found by a check that the program asked for",
         Detection::GuardPage => "caught by a guard page",
         Detection::Watchpoint => "caught by a hardware watchpoint",
         Detection::RefusedFree if finding.kind != Kind::MismatchedFree => "the call was refused, so the heap is intact",

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Extra, Pattern, RootStep, Sample, Stacks, is_default};
+use crate::{Extra, Kind, Pattern, RootStep, Sample, Stacks, is_default};
 
 /// One bug or leak, with its repeats folded in.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -46,6 +46,18 @@ pub struct Finding {
     /// The system call that was given the bad buffer or value.
     #[serde(default, skip_serializing_if = "is_default")]
     pub syscall: Option<String>,
+    /// The value that a call should not have been given.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub argument: Option<Argument>,
+    /// Under `check`: its place among the errors, by when each first happened.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub order: Option<u64>,
+    /// Other errors of the same instruction or the same block.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub related: Vec<Finding>,
+    /// The bytes of indirect leaks, from any site, that hang from the direct blocks.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dependent_bytes: u64,
     /// Leaked blocks that no other leaked block points to.
     #[serde(default, skip_serializing_if = "is_default")]
     pub direct: Option<LeakShare>,
@@ -106,70 +118,10 @@ impl Finding {
     pub fn new(kind: Kind) -> Self {
         Self { kind, count: 1, ..Self::default() }
     }
-}
 
-/// What went wrong, the gravest first.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Kind {
-    UseAfterFree,
-    Overflow,
-    Underflow,
-    DoubleFree,
-    InvalidFree,
-    /// A bad access that no heap block explains.
-    WildAccess,
-    /// A fatal signal that is not a bad access.
-    Crash,
-    Uninitialized,
-    MismatchedFree,
-    /// Unreachable blocks.
-    #[default]
-    Leak,
-    /// Reachable but unused blocks.
-    Stale,
-    /// A kind that a later version added.
-    #[serde(untagged)]
-    Other(String),
-}
-
-impl Kind {
-    /// The kinds that this version knows.
-    pub const ALL: [Self; 11] = [
-        Self::UseAfterFree,
-        Self::Overflow,
-        Self::Underflow,
-        Self::DoubleFree,
-        Self::InvalidFree,
-        Self::WildAccess,
-        Self::Crash,
-        Self::Uninitialized,
-        Self::MismatchedFree,
-        Self::Leak,
-        Self::Stale,
-    ];
-
-    /// The name in the JSON.
-    pub fn name(&self) -> &str {
-        match self {
-            Self::UseAfterFree => "use-after-free",
-            Self::Overflow => "overflow",
-            Self::Underflow => "underflow",
-            Self::DoubleFree => "double-free",
-            Self::InvalidFree => "invalid-free",
-            Self::WildAccess => "wild-access",
-            Self::Crash => "crash",
-            Self::Uninitialized => "uninitialized",
-            Self::MismatchedFree => "mismatched-free",
-            Self::Leak => "leak",
-            Self::Stale => "stale",
-            Self::Other(name) => name,
-        }
-    }
-
-    /// Whether `count` and `bytes` measure blocks, not occurrences.
-    pub fn is_waste(&self) -> bool {
-        matches!(self, Self::Leak | Self::Stale)
+    /// Whether a client request of the program's asked for the check or the scan that found it.
+    pub fn was_requested(&self) -> bool {
+        self.detected_by == Some(Detection::Request)
     }
 }
 
@@ -196,8 +148,19 @@ pub enum Detection {
     Model,
     Scan,
     Aging,
+    /// A check or a scan that the program asked for.
+    Request,
     #[serde(untagged)]
     Other(String),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Argument {
+    /// "size", "alignment", "source" or "descriptor".
+    pub name: String,
+    pub value: i64,
+    #[serde(flatten)]
+    pub extra: Extra,
 }
 
 /// The faulty access.

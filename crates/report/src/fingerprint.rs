@@ -25,14 +25,21 @@ impl Finding {
         if self.stacks.allocated.is_empty() { self.stacks.primary() } else { &self.stacks.allocated }
     }
 
-    /// Sorts errors first, by gravity and count, then waste by bytes, and stale memory by bytes times idle time.
-    pub(crate) fn rank(&self) -> (Kind, Reverse<u64>) {
+    /// Sorts errors first: causes before their consequences where their order is known, and else by gravity and count.
+    /// Then waste by bytes, and stale memory by bytes times idle time.
+    pub(crate) fn rank(&self) -> ((u8, u64), Kind, Reverse<u64>) {
         let weight = match self.kind {
-            Kind::Leak => self.bytes,
+            Kind::Leak | Kind::PossiblyLost | Kind::Reachable => self.bytes,
             Kind::Stale => (self.bytes as f64 * self.idle_seconds.unwrap_or(1.0).max(1.0)) as u64,
             _ => self.count,
         };
-        (self.kind.clone(), Reverse(weight))
+        // A branch on an unset value damages nothing by itself, and whatever ends the process comes of the rest.
+        let tier = match self.order {
+            None => 3,
+            Some(_) if self.signal.is_some() => 2,
+            Some(_) => u8::from(self.kind == Kind::Uninitialized && self.used_for.as_deref() != Some("address")),
+        };
+        ((tier, self.order.unwrap_or(0)), self.kind.clone(), Reverse(weight))
     }
 }
 

@@ -166,6 +166,7 @@ fn names_hash(finding: &Finding) -> u64 {
 
 /// Amounts add up; the details stay those of the first example, with its blanks filled.
 fn absorb(total: &mut Finding, other: Finding) {
+    add(&mut total.dependent_bytes, other.dependent_bytes);
     // Ranges of separate estimates do not add up to a range of the same confidence, but their sum is a safe bound.
     if let Some(mut estimate) = total.estimate.clone().or_else(|| other.estimate.clone()) {
         let range =

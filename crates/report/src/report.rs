@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Extra, FORMAT, Finding, GapRecord, Growth, Holder, Memory, is_default};
+use crate::{Extra, FORMAT, Finding, GapRecord, Growth, Holder, LeakShare, Memory, is_default};
 
 /// `Report::default()` is an empty report of the current format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -153,6 +153,11 @@ pub struct Process {
     pub allocations: Option<u64>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub live_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub live_blocks: Option<u64>,
+    /// All that it ever allocated, if that was counted.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub allocated: Option<LeakShare>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub peak_bytes: Option<u64>,
     #[serde(flatten)]

@@ -12,17 +12,19 @@ use heapwarden_host::startup;
 use heapwarden_protocol::{Access, Detector, ErrorKind, Gap, Message, Options, Place, Stack};
 use heapwarden_stacks::Memory;
 
-use crate::parts::{ERRORS, HEAP, LINK, MODULES, OPTIONS, SITES, WALKER};
+use crate::parts::{ERRORS, HEAP, HOST, LINK, MODULES, OPTIONS, SITES, WALKER};
 use crate::{boot, hooks};
 
 pub use crate::hooks::Hooks;
+pub use heapwarden_detectors::AnnouncedBlock;
+pub use heapwarden_detectors::scan::KeptKinds;
 pub use heapwarden_host::rseq_offset;
 
 /// The length of the range from [`Hooks::heap_base`] that the heap may map. Checked blocks all lie in its first third,
 /// close together from the start up.
 pub const HEAP_EXTENT: usize = heapwarden_heap::EXTENT;
 /// How far from a block an access is still blamed on it.
-const NEARBY: usize = 4 << 10;
+pub(crate) const NEARBY: usize = 4 << 10;
 
 /// Starts the runtime for a tool, before its first allocation. Returns false if there is no monitor to report to.
 pub fn start(hooks: &'static Hooks) -> bool {
@@ -64,7 +66,7 @@ pub struct Origin {
 }
 
 impl Origin {
-    fn registers(&self) -> Registers {
+    pub(crate) fn registers(&self) -> Registers {
         Registers { pc: self.ip, sp: self.sp, bp_stored_at: (&raw const self.bp).expose_provenance() }
     }
 }
@@ -230,6 +232,16 @@ pub fn frame_of(address: usize) -> u64 {
 /// Frames in the message must come from [`site_frames`] or [`frame_of`].
 pub fn send(message: &Message) {
     LINK.queue(&[], message);
+}
+
+/// Like [`send`], and wakes the monitor.
+pub fn send_now(message: &Message) {
+    LINK.send(message);
+}
+
+/// Whether the word at `slot` is where a module keeps the address of this function.
+pub fn imports(slot: usize, name: &core::ffi::CStr) -> bool {
+    HOST.find(slot).is_some_and(|found| found.object().imports(slot, name))
 }
 
 /// Says, the first time, that this process has the gap. Tells whether it was the first.

@@ -16,7 +16,7 @@ use crate::parts::{
     AGING, ERRORS, GROWTH, GUARDING, HOST, LINK, MODULES, SIGNAL_STACKS, WALKER, WORLD, locks_come_free,
 };
 use crate::scanning::{self, Depth};
-use crate::{copy, hooks};
+use crate::{copy, crash_handlers, hooks};
 
 /// As long as a thread may hold one of our locks while it waits for the monitor.
 const LOCK_PATIENCE_MILLIS: u32 = 10_000;
@@ -41,6 +41,10 @@ extern "C" fn after_other_handlers(_: usize, here: &ExitCall) {
     // SAFETY: `exit` does not return, so its stub's frame is still there.
     let exit_call = unsafe { (tls::EXIT_FRAME.get() as *const ExitCall).as_ref() };
     let caller = exit_call.map(caller_of).or_else(|| after_main_returned(here.call.caller()));
+    if hooks::installed().is_some_and(|hooks| hooks.frees_libraries) && LINK.is_own_process() && !lock::any_held() {
+        // SAFETY: this handler is the last.
+        unsafe { host::free_libraries(&HOST) };
+    }
     finish(caller.unwrap_or(caller_of(here)), Depth::Leaks, false);
 }
 
@@ -115,6 +119,9 @@ fn try_to_scan(caller: Caller, depth: Depth, dying: bool, is_first_attempt: bool
         return;
     }
     if is_first_attempt {
+        if let Caller::Stack { frame, .. } = caller {
+            crash_handlers::report_unmended(frame);
+        }
         copy::end();
         // The scan itself would count as use.
         if depth == Depth::Leaks {

@@ -7,7 +7,8 @@ use heapwarden_sys::lock::{self, Hold};
 use heapwarden_sys::tls;
 
 use crate::parts::{
-    AGING, ALIASES, COMPACTION, GROWTH, GUARDING, HEAP, HOST, InnerLocks, LINK, MODULES, POOLS, SIGNAL_STACKS, THREADS,
+    AGING, ALIASES, COMPACTION, ERRORS, GROWTH, GUARDING, HEAP, HOST, InnerLocks, LINK, MODULES, POOLS, SIGNAL_STACKS,
+    THREADS,
 };
 use crate::{copy, exit, hooks, thread, upkeep};
 
@@ -89,6 +90,7 @@ pub fn in_child() {
     POOLS.after_fork();
     GROWTH.after_fork();
     upkeep::publish_ranges();
+    ERRORS.muted.after_fork();
     exit::after_fork_in_child();
     THREADS.after_fork(HAD_THREADS.get());
     tls::IDLE_STATE.set(PARKED_STATE.get());

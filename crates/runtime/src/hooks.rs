@@ -4,6 +4,9 @@ use core::ops::Range;
 use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::*;
 
+use heapwarden_detectors::AnnouncedBlock;
+use heapwarden_detectors::scan::KeptKinds;
+
 /// Callbacks run in the calling thread with none of the runtime's locks held, and must not allocate from the heap.
 pub struct Hooks {
     /// Aligned to a huge page. None lets the runtime choose.
@@ -33,6 +36,15 @@ pub struct Hooks {
     pub after_marking: fn(is_reachable: &dyn Fn(usize) -> bool),
     /// In the child of a fork, once it has its own slot.
     pub forked: fn(),
+    /// During a scan: visits the blocks that the program's own allocators have announced to the tool.
+    pub announced: fn(&mut dyn FnMut(AnnouncedBlock)),
+    /// Whether a call with an absurd size or alignment only tries out how that fails.
+    pub is_trial: fn(return_address: usize, value: usize) -> bool,
+    pub kept: KeptKinds,
+    /// Whether the C and C++ libraries free their own blocks before the last scan.
+    pub frees_libraries: bool,
+    /// Patterns for the programs that are started without us.
+    pub skipped_programs: &'static [&'static str],
 }
 
 impl Hooks {
@@ -53,6 +65,11 @@ impl Hooks {
         before_scan: |_| {},
         after_marking: |_| {},
         forked: || {},
+        announced: |_| {},
+        is_trial: |_, _| true,
+        kept: KeptKinds::NONE,
+        frees_libraries: false,
+        skipped_programs: &[],
     };
 }
 

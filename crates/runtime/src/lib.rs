@@ -11,6 +11,8 @@ pub mod alloc;
 mod boot;
 pub mod checker;
 mod copy;
+mod crash_handlers;
+mod diagnosis;
 pub mod emulator;
 mod exit;
 mod fault;
@@ -19,12 +21,14 @@ mod heap_events;
 mod hooks;
 pub mod interpose;
 mod parts;
+pub mod requested_scan;
 mod rivals;
 mod scanning;
 mod signals;
 mod snapshot;
 mod start;
 mod thread;
+pub mod tool_errors;
 mod upkeep;
 
 #[cfg(heapwarden_preload)]

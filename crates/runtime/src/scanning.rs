@@ -1,12 +1,13 @@
 //! One look at the whole heap of a stopped process: for damage, then for leaks and stale blocks.
 
-use heapwarden_detectors::scan::{Caller, KernelHeld, Marker, Probing, Roots};
+use heapwarden_detectors::scan::{Caller, KernelHeld, Marker, Probing, Roots, Totals};
 use heapwarden_heap::{Block, Span, State};
 use heapwarden_protocol::{Amount, Message, ScanOutcome};
 use heapwarden_sys::area::Scratch;
 use heapwarden_threads::Stopped;
 
 use crate::heap_events::HeapEvents;
+use crate::hooks::Hooks;
 use crate::parts::{AGING, GROWTH, GUARDING, HEAP, LINK, POOLS, SCANNER, THREADS};
 use crate::{hooks, start};
 
@@ -19,13 +20,13 @@ pub enum Depth {
 }
 
 /// `copied` is what the kernel held for the process that this one is a copy of.
-pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, copied: Option<KernelHeld>) {
-    let mut live = Amount::NONE;
+pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, copied: Option<KernelHeld>) -> Totals {
+    let (mut live, mut totals) = (Amount::NONE, Totals::NONE);
     let outcome = stopped.outcome.and_then(|()| {
         let probing = Probing::begin();
         inspect_quarantines(&probing);
         if depth == Depth::Leaks {
-            return find_leaks(stopped, &probing, caller, copied, &mut live);
+            return find_leaks(stopped, &probing, caller, copied, &mut live).map(|found| totals = found);
         }
         inspect_live(&probing, |_| true);
         Ok(())
@@ -34,6 +35,7 @@ pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, copied: Option<Kerne
         AGING.send_statistics();
         LINK.queue(&[], &Message::ScanEnded { outcome: outcome.err().unwrap_or(ScanOutcome::Complete), live });
     }
+    totals
 }
 
 fn find_leaks(
@@ -42,7 +44,7 @@ fn find_leaks(
     caller: Caller,
     copied: Option<KernelHeld>,
     live: &mut Amount,
-) -> Result<(), ScanOutcome> {
+) -> Result<Totals, ScanOutcome> {
     // Listed first, so that the marker's own tables are not among them.
     let roots = Roots::list(&SCANNER, stopped, caller, |skip| {
         skip(start::window());
@@ -51,19 +53,23 @@ fn find_leaks(
     });
     let with_paths = AGING.has_stale_groups() || GROWTH.has_suspect_blocks();
     let new_marker = |announced: Scratch<_>| Marker::new(&SCANNER, probing, &announced, with_paths, copied.is_some());
-    let mut marker = POOLS.live_blocks().and_then(new_marker).ok_or(ScanOutcome::OutOfMemory)?;
+    let tool = hooks::installed().unwrap_or(&Hooks::QUIET);
+    let mut marker = POOLS.live_blocks(tool.announced).and_then(new_marker).ok_or(ScanOutcome::OutOfMemory)?;
+    let sorts_kept = tool.kept.any() || matches!(caller, Caller::Request { .. });
+    marker.doubts = sorts_kept.then_some(tool.kept.heuristics);
     marker.enrol(|block| {
         inspect(probing, block);
         live.add_block(block.size);
     });
     if marker.unmarked() == 0 && roots.is_err() {
-        return Ok(());
+        return Ok(Totals::NONE);
     }
     let roots = roots?;
     marker.mark_from(&roots);
     if marker.unmarked() > 0 {
         marker.mark_values(&copied.or_else(KernelHeld::list).ok_or(ScanOutcome::OutOfMemory)?, &roots);
     }
+    marker.settle_doubts(&roots);
     if marker.unmarked() > 0 && marker.missed_a_page {
         return Err(ScanOutcome::NoProc);
     }
@@ -73,7 +79,8 @@ fn find_leaks(
     if let Some(hooks) = hooks::installed() {
         (hooks.after_marking)(&|address| HEAP.block_at(address).is_some_and(|block| marker.is_reached(&block)));
     }
-    SCANNER.send_leaks(&mut marker).ok_or(ScanOutcome::OutOfMemory)
+    SCANNER.send_leaks(&mut marker).ok_or(ScanOutcome::OutOfMemory)?;
+    if sorts_kept { SCANNER.send_kept(&marker, tool.kept).ok_or(ScanOutcome::OutOfMemory) } else { Ok(Totals::NONE) }
 }
 
 /// For a process with one thread. It leaves out the blocks of a parent, so that the usual fork and exec stays cheap.

@@ -8,7 +8,7 @@ use heapwarden_threads::HANDLED;
 
 use crate::parts::{ACTIONS, LINK};
 use crate::scanning::Depth;
-use crate::{exit, fault, snapshot};
+use crate::{crash_handlers, exit, fault, snapshot};
 
 handler!(fn on_signal => decide);
 
@@ -36,6 +36,7 @@ extern "C" fn decide(number: i32, info: &libc::siginfo_t, context: &libc::uconte
             let _ = unsafe { signal::exchange_action(number, Some(&Action { handler: libc::SIG_DFL, ..action })) };
             adopt(number);
         }
+        crash_handlers::passing_on(info, context);
         return action.handler;
     }
     if ![libc::SIGTERM, libc::SIGINT].contains(&number) {

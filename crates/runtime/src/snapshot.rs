@@ -13,6 +13,7 @@ use heapwarden_sys::{process, seccomp, signal, syscall, time};
 use heapwarden_threads::{HANDLED, Reserved, Stopped, World};
 
 use crate::parts::{AGING, ALIASES, LINK, RESUMER, SIGNAL_STACKS, UNCOPIED, WORLD, locks_come_free};
+use crate::requested_scan::Request;
 use crate::scanning::{self, Depth};
 use crate::{copy, hooks, upkeep};
 
@@ -35,6 +36,10 @@ extern "C" fn answer(_: i32, sent: &Interruption, context: &mut libc::ucontext_t
         copy::reap(libc::WNOHANG);
         // SAFETY: the kernel called the handler, which holds nothing.
         unsafe { RESUMER.resume(sent, context) };
+        return HANDLED;
+    }
+    if let Some(request) = Request::of(sent) {
+        request.serve(context);
         return HANDLED;
     }
     if !sent.asks_for(SNAPSHOT_VALUE) && !sent.asks_for(lock::DEFERRED_VALUE) {

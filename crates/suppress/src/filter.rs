@@ -17,7 +17,10 @@ pub struct Filter {
 impl Filter {
     /// `tolerance` is the growth over the baseline that is accepted, as a share of 1.
     pub fn new(suppressions: Suppressions, mut baseline: Option<Report>, tolerance: f64) -> Self {
-        baseline.iter_mut().for_each(|baseline| suppressions.apply(baseline));
+        if let Some(baseline) = &mut baseline {
+            baseline.unfold_related();
+            suppressions.apply(baseline);
+        }
         let known = baseline.iter().flat_map(|baseline| &baseline.findings).map(Finding::compute_fingerprint).collect();
         Self { suppressions, baseline, known, tolerance }
     }
@@ -31,10 +34,14 @@ impl Filter {
     }
 
     pub fn apply(&self, report: &mut Report) {
+        let was_folded = report.unfold_related();
         self.suppressions.apply(report);
         if let Some(baseline) = &self.baseline {
             // One baseline may serve many programs, so what this one lacks is not called fixed.
             report.subtract(baseline, self.tolerance);
+        }
+        if was_folded {
+            report.fold_related();
         }
     }
 }

@@ -18,7 +18,7 @@ const MAX_FRAMES: usize = 12;
 pub fn generate(findings: &[Finding]) -> String {
     let mut seen = HashSet::new();
     let mut file = String::new();
-    for finding in findings {
+    for finding in findings.iter().flat_map(Finding::with_related) {
         let (heading, stack, frames) = subject(finding);
         let mut lines = vec![heading];
         if !Hidden::above(finding, stack).0.is_empty() {
@@ -54,10 +54,13 @@ fn subject(finding: &Finding) -> (String, &'static str, &[Frame]) {
     let heading = match (&finding.kind, &finding.syscall, finding.used_for.as_deref()) {
         (Kind::Leak, ..) if is_indirect_leak(finding) => return leak("indirect"),
         (Kind::Leak, ..) => return leak("definite,indirect"),
-        (Kind::Stale, ..) => return leak("reachable"),
+        (Kind::PossiblyLost, ..) => return leak("possible"),
+        (Kind::Stale | Kind::Reachable, ..) => return leak("reachable"),
         _ if (at.is_empty() || is_sampled_write) && !allocated.is_empty() => return (own, "allocated", allocated),
         _ if at.is_empty() => return (own, "noticed", finding.stacks.primary()),
         (_, Some(_), _) => own,
+        _ if finding.was_requested() => "Memcheck:User".to_owned(),
+        (Kind::Overlap, ..) => "Memcheck:Overlap".to_owned(),
         (Kind::DoubleFree | Kind::InvalidFree | Kind::MismatchedFree, ..) => "Memcheck:Free".to_owned(),
         (Kind::Uninitialized, _, Some("branch")) => "Memcheck:Cond".to_owned(),
         (Kind::Uninitialized, _, Some("address")) => "Memcheck:Value8".to_owned(),

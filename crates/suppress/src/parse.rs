@@ -14,8 +14,9 @@ type Line<'a> = (usize, &'a str);
 const OTHER_SANITIZERS: &str = "interceptor_name interceptor_via_fun interceptor_via_lib odr_violation \
                                 alloc_dealloc_mismatch race race_top mutex thread signal deadlock called_from_lib";
 /// Likewise, Memcheck's.
-const OTHER_MEMCHECK_KINDS: &str = "Overlap User CoreMem Mempool FishyValue ReallocZero BadAlign BadSize \
-                                    SizeMismatch AlignMismatch CoreError FdBadClose FdNotClosed FdBadUse";
+const OTHER_MEMCHECK_KINDS: &str = "CoreMem ReallocZero BadSize CoreError FdBadUse";
+
+const ALL_LEAKS: LeakKinds = LeakKinds { direct: true, indirect: true, possible: true, reachable: true };
 
 /// Harmless in a comment or a name, but such a pattern would silently match nothing.
 const NOT_UTF8: &str = "this pattern is not UTF-8; save the file as UTF-8";
@@ -71,7 +72,9 @@ fn valgrind_rule(start: usize, body: &[Line]) -> Result<Option<Rule>, Fault> {
     let subject = if is_for("Heapwarden") {
         let unknown = || (*number, expected("a finding's kind, such as `overflow`, after `Heapwarden:`", kind));
         Subject::Own(Kind::ALL.into_iter().find(|known| known.name() == kind).ok_or_else(unknown)?)
-    } else if is_for("Memcheck") && !is_among(kind, OTHER_MEMCHECK_KINDS) {
+    } else if is_for("CoreError") && is_among(kind, "FdBadClose FdNotClosed")
+        || is_for("Memcheck") && !is_among(kind, OTHER_MEMCHECK_KINDS)
+    {
         memcheck_subject((*number, kind), &mut rest)?
     } else {
         return Ok(None);
@@ -92,13 +95,22 @@ fn memcheck_subject((number, kind): Line, rest: &mut &[Line]) -> Result<Subject,
                 *rest = &rest[1..];
                 Subject::Leak(leak_kinds(kinds).map_err(|cause| (number, cause))?)
             }
-            None => Subject::Leak(LeakKinds { direct: true, indirect: true, reachable: true }),
+            None => Subject::Leak(ALL_LEAKS),
         },
         "Param" => match rest.split_off_first() {
             Some((_, line)) if frame(line).is_err() => Subject::Syscall(syscall_name(line).to_owned()),
             _ => return Err((number, "`Param` needs the parameter on the next line, such as `write(buf)`".to_owned())),
         },
-        "Free" => Subject::Free,
+        "Free" | "Mempool" => Subject::Free,
+        "User" => Subject::Requested,
+        "Overlap" => Subject::Own(Kind::Overlap),
+        "FishyValue" | "BadAlign" | "SizeMismatch" | "AlignMismatch" => {
+            // The line that names the argument.
+            *rest = &rest[usize::from(rest.first().is_some_and(|(_, line)| frame(line).is_err()))..];
+            Subject::Own(Kind::BadSize)
+        }
+        "FdBadClose" => Subject::Own(Kind::DoubleClose),
+        "FdNotClosed" => Subject::Own(Kind::DescriptorLeak),
         "Jump" => Subject::Jump,
         "Cond" | "Value0" => Subject::Uninitialized("branch"),
         _ if size("Value").is_some() => Subject::Uninitialized("address"),
@@ -120,9 +132,9 @@ fn leak_kinds(list: &str) -> Result<LeakKinds, String> {
         match word {
             "definite" => kinds.direct = true,
             "indirect" => kinds.indirect = true,
-            // We take a pointer into the middle of a block to keep it reachable.
-            "possible" | "reachable" => kinds.reachable = true,
-            "all" => kinds = LeakKinds { direct: true, indirect: true, reachable: true },
+            "possible" => kinds.possible = true,
+            "reachable" => kinds.reachable = true,
+            "all" => kinds = ALL_LEAKS,
             "none" => {}
             _ => return Err(expected("definite, indirect, possible, reachable, all or none", word)),
         }

@@ -27,6 +27,8 @@ pub enum Subject {
     /// An uninitialised value used for a branch or an address.
     Uninitialized(&'static str),
     Syscall(String),
+    /// What a client request found.
+    Requested,
     /// `Heapwarden:KIND`, which may match any of the finding's stacks.
     Own(Kind),
 }
@@ -35,6 +37,7 @@ pub enum Subject {
 pub struct LeakKinds {
     pub direct: bool,
     pub indirect: bool,
+    pub possible: bool,
     pub reachable: bool,
 }
 
@@ -74,10 +77,14 @@ impl Subject {
             Self::Leak(kinds) => match finding.kind {
                 Kind::Leak if is_indirect_leak(finding) => kinds.indirect,
                 Kind::Leak => kinds.direct,
-                Kind::Stale => kinds.reachable,
+                Kind::PossiblyLost => kinds.possible,
+                Kind::Reachable => kinds.reachable,
+                // Under `run`, a pointer into the middle of a block keeps it reachable.
+                Kind::Stale => kinds.reachable || kinds.possible,
                 _ => false,
             },
             Self::Own(kind) => finding.kind == *kind,
+            Self::Requested => finding.was_requested() && !finding.kind.is_waste(),
             Self::Syscall(name) => finding.syscall.as_ref() == Some(name),
             _ if finding.syscall.is_some() => false,
             Self::Access(size) => is_access && !is_jump && single_size(finding).is_none_or(|ours| ours == *size),

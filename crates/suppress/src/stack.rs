@@ -33,14 +33,17 @@ impl Hidden {
     pub fn above(finding: &Finding, name: &str) -> Self {
         let block = finding.block.as_ref();
         let is_bad_free = matches!(finding.kind, Kind::DoubleFree | Kind::InvalidFree | Kind::MismatchedFree);
-        Self(if name == "allocated" {
+        let is_bad_size = finding.kind == Kind::BadSize;
+        Self(if matches!(finding.kind, Kind::DoubleClose | Kind::DescriptorLeak) {
+            &[]
+        } else if name == "allocated" || is_bad_size && block.is_none() {
             match block.and_then(|block| block.allocated_with.as_deref()) {
                 Some("malloc") => MALLOC,
                 Some("new") => NEW,
                 Some("new[]") => NEW_ARRAY,
                 _ => ALLOCATE,
             }
-        } else if name == "freed" || (name == "at" && is_bad_free) {
+        } else if name == "freed" || (name == "at" && (is_bad_free || is_bad_size)) {
             match block.and_then(|block| block.released_with.as_deref()) {
                 Some("free" | "realloc") => FREE,
                 Some("delete") => DELETE,

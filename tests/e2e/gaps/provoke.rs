@@ -66,6 +66,7 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         Gap::LibraryUnreadable => as_root("watch run sh -c 'chroot --userspec 65534:65534 / /bin/true; true'"),
         Gap::Emulated => have("qemu-x86_64").then(|| shell("watch run qemu-x86_64 /bin/true")),
         Gap::NeverAnnounced => script("watch run sh -c 'HEAPWARDEN_SESSION=none /bin/true; true'"),
+        Gap::ChildSkipped => checked("watch check --skip-children '*/true' sh -c '/bin/true; true'"),
 
         Gap::Crashed => script("watch run $P crash 0"),
         Gap::Halted => script("watch run --halt $P one_error 0"),
@@ -111,7 +112,7 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         Gap::TooManyFindings => acted(&|process| {
             let (direct, indirect) = (Amount { blocks: 1, bytes: 1 }, Amount { blocks: 0, bytes: 0 });
             for frame in 1..=10_001 {
-                process.say(Message::Leak { allocated: &[frame], direct, indirect, pooled: false, estimate: None });
+                process.say(Message::Leak { allocated: &[frame], direct, indirect, dependent: 0, pooled: false, estimate: None });
             }
             process.scanned(ScanOutcome::Complete);
         }),

@@ -23,6 +23,15 @@ pub fn interrupted(context: &ucontext_t) -> Registers {
     Registers { pc: *register(REG_RIP) as usize, sp: *register(REG_RSP) as usize, bp_stored_at }
 }
 
+/// Where the handler that was given this context returns to.
+///
+/// # Safety
+/// The context is one that the kernel made, for a handler that has not returned.
+pub unsafe fn return_address(context: &ucontext_t) -> usize {
+    // SAFETY: the kernel's frame starts with that address, just below the context.
+    unsafe { ((core::ptr::from_ref(context).expose_provenance() - size_of::<usize>()) as *const usize).read() }
+}
+
 /// The stack pointer is the last of them.
 pub fn general_registers(context: &ucontext_t) -> &[i64] {
     &context.uc_mcontext.gregs[..=REG_RSP as usize]

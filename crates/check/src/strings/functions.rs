@@ -36,6 +36,12 @@ pub unsafe fn copy(caller: &Caller, to: u64, from: u64, length: u64) -> u64 {
 }
 
 #[inline(always)]
+pub unsafe fn copy_apart(caller: &Caller, to: u64, from: u64, length: u64) -> u64 {
+    caller.apart(to, length, from, length);
+    copy(caller, to, from, length)
+}
+
+#[inline(always)]
 pub unsafe fn fill(caller: &Caller, to: u64, byte: u64, length: u64) -> u64 {
     caller.write(to, length);
     // SAFETY: the program's own write.
@@ -135,17 +141,19 @@ pub unsafe fn search_string(caller: &Caller, start: u64, needle: u64) -> u64 {
 #[inline(always)]
 pub unsafe fn copy_string<C: Character>(caller: &Caller, to: u64, from: u64) -> u64 {
     let bytes = length::<C>(caller, from, UNLIMITED) * C::SIZE;
-    copy(caller, to, from, bytes + C::SIZE) + bytes
+    copy_apart(caller, to, from, bytes + C::SIZE) + bytes
 }
 
 /// Returns the address of the first padding character.
 pub unsafe fn copy_padded<C: Character>(caller: &Caller, to: u64, from: u64, room: u64) -> u64 {
     let bytes = length::<C>(caller, from, room) * C::SIZE;
+    caller.apart(to, room * C::SIZE, from, (bytes + C::SIZE).min(room * C::SIZE));
     fill(caller, copy(caller, to, from, bytes) + bytes, 0, room * C::SIZE - bytes)
 }
 
 pub unsafe fn append<C: Character>(caller: &Caller, to: u64, from: u64, limit: u64) -> u64 {
     let (end, bytes) = (to + length::<C>(caller, to, UNLIMITED) * C::SIZE, length::<C>(caller, from, limit) * C::SIZE);
+    caller.apart(to, end - to + bytes + C::SIZE, from, bytes + if bytes / C::SIZE < limit { C::SIZE } else { 0 });
     fill(caller, copy(caller, end, from, bytes) + bytes, 0, C::SIZE);
     to
 }

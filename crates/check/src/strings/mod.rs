@@ -13,7 +13,7 @@ use functions::*;
 use heapwarden_translator::asm::{RDI, RDX, RSI, Reg};
 
 use crate::blame::Blame;
-use crate::{CHECKER, STAND_INS};
+use crate::{CHECKER, STAND_INS, overlap};
 
 /// A call of a stand-in.
 pub struct Caller {
@@ -32,7 +32,7 @@ impl Caller {
     #[inline(always)]
     fn blame(&self) -> Blame {
         let pc = STAND_INS.originals[self.index].load(Ordering::Relaxed);
-        Blame { pc, sp: self.sp, bp: self.bp, detail: self.name, is_stand_in: true }
+        Blame { pc, sp: self.sp, bp: self.bp, detail: self.name, is_stand_in: true, general: None }
     }
 
     #[inline(always)]
@@ -53,6 +53,17 @@ impl Caller {
     fn write(&self, address: u64, length: u64) {
         if !self.observed(address, length, true) {
             CHECKER.write(address, length, &self.blame());
+        }
+    }
+
+    /// The function may not be given ranges that overlap.
+    #[inline(always)]
+    fn apart(&self, to: u64, written: u64, from: u64, read: u64) {
+        if overlap::overlap(to, written, from, read) && STAND_INS.observer.load(Ordering::Relaxed) == 0 {
+            match self.name {
+                "memcpy" | "memmove" => CHECKER.overlaps.report_unless_moved(to, from, read, &self.blame()),
+                _ => overlap::report(to, from, read, &self.blame()),
+            }
         }
     }
 
@@ -96,9 +107,9 @@ fn first<T>(first: u64, _: T) -> u64 {
 }
 
 const FUNCTIONS: &[(&str, extern "C" fn())] = stand_ins! { |caller, a, b, c, d|
-    "memcpy" => copy(caller, a, b, c),
+    "memcpy" => copy_apart(caller, a, b, c),
     "memmove" => copy(caller, a, b, c),
-    "mempcpy" => copy(caller, a, b, c) + c,
+    "mempcpy" => copy_apart(caller, a, b, c) + c,
     "memset" => fill(caller, a, b, c),
     "memcmp" => compare::<u8>(caller, a, b, c, false),
     "__memcmpeq" => compare::<u8>(caller, a, b, c, false),

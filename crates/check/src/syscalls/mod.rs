@@ -35,6 +35,7 @@ impl Checker {
         let blame = &Blame { detail: signature(call.number).0, ..Blame::instruction(call.pc, registers) };
         let mut modelled = result.is_none() || table::model(call.number).is_some();
         unmapped::check(call, result, blame);
+        self.descriptors.follow(call, result, registers);
         effects(call, result, &mut |effect, address, length| match effect {
             // The structure around it has been reported already.
             Effect::Field if self.first_forbidden(address, length).is_some() => {}

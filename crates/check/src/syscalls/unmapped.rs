@@ -28,6 +28,11 @@ pub fn check(call: &SystemCall, result: Option<i64>, blame: &Blame) {
             Operand::Input(pointer, length) => (pointer, length, false),
             Operand::Output(pointer, length, _) => (pointer, length, true),
             Operand::Vectors(_) => (1, 2, false),
+            // Rust's standard library asks whether there is a `statx` by giving it no path.
+            Operand::Path(pointer) if has_faulted && call.arguments[usize::from(pointer)] == 0 => {
+                first = first.or((call.number != libc::SYS_statx).then_some((0, Access { write: false, size: 1 })));
+                continue;
+            }
             _ => continue,
         };
         moves_data = true;
@@ -39,6 +44,7 @@ pub fn check(call: &SystemCall, result: Option<i64>, blame: &Blame) {
         }
     }
     if moves_data != has_faulted {
+        let without_pointer = first.take();
         effects(call, None, &mut |effect, address, size| {
             let is_known = in_heap(address) || address.wrapping_sub(blame.sp).saturating_add(size) < STACK_REACH;
             if first.is_none() && !is_known && matches!(effect, Effect::Read | Effect::Inspect | Effect::Reserve) {
@@ -46,6 +52,7 @@ pub fn check(call: &SystemCall, result: Option<i64>, blame: &Blame) {
                 first = first_unmapped(address as usize, size as usize).map(|address| (address, access));
             }
         });
+        first = first.or(without_pointer);
     }
     if let Some((address, access)) = first {
         checker::report(Some(ErrorKind::WildAccess), address, Some(access), &blame.origin(), blame.detail.as_bytes());

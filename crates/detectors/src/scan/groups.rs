@@ -6,6 +6,7 @@ use heapwarden_protocol::{Amount, Estimate, Message};
 use heapwarden_sys::area::Scratch;
 
 use super::Scanner;
+use super::kept::KeptKinds;
 use super::mark::{Mark, Marker};
 
 /// Decoding tries every candidate site on every block of a sample of at most this many.
@@ -14,15 +15,27 @@ const DECODED_BLOCKS: u64 = 8192;
 /// Direct, then indirect.
 type Lost = [Amount; 2];
 
+/// What a scan has made of all the blocks.
+#[derive(Clone, Copy)]
+pub struct Totals {
+    pub lost: Amount,
+    pub possible: Amount,
+    pub reachable: Amount,
+}
+
+impl Totals {
+    pub const NONE: Self = Self { lost: Amount::NONE, possible: Amount::NONE, reachable: Amount::NONE };
+}
+
 fn kind_of(mark: Mark) -> Option<usize> {
     [Mark::Direct, Mark::Indirect].iter().position(|&kind| kind == mark)
 }
 
 impl Scanner {
-    fn send(&self, site: u32, [direct, indirect]: Lost, pooled: bool, estimate: Option<Estimate>) {
+    fn send(&self, site: u32, [direct, indirect]: Lost, dependent: u64, pooled: bool, estimate: Option<Estimate>) {
         if direct.blocks + indirect.blocks > 0 {
             let allocated = self.sites.frames(site);
-            self.link.queue(&[allocated], &Message::Leak { allocated, direct, indirect, pooled, estimate });
+            self.link.queue(&[allocated], &Message::Leak { allocated, direct, indirect, dependent, pooled, estimate });
         }
     }
 
@@ -39,21 +52,26 @@ impl Scanner {
         }
         marker.classify();
         // SAFETY: zero is a valid amount.
-        let mut by_site = unsafe { Scratch::<[Lost; 2]>::zeroed(self.sites.count()) }?;
+        let mut by_site = unsafe { Scratch::<[(Lost, u64); 2]>::zeroed(self.sites.count()) }?;
+        let mut add = |site: u32, pooled: bool, kind: usize, size, slot| {
+            let (lost, dependent) = &mut by_site[site as usize][usize::from(pooled)];
+            lost[kind].add_block(size);
+            *dependent += if kind == 0 { marker.dependent_bytes(slot) } else { 0 };
+        };
         let mut undecoded = [[Amount::NONE; 2]; class::COUNT];
         for (block, kind) in self.lost_blocks(marker) {
             match (self.heap.site_of(&block), undecoded.get_mut(usize::from(block.span.group()))) {
                 (0, Some(lost)) if self.heap.is_lean() => lost[kind].add_block(block.size),
-                (site, _) => by_site[site as usize][0][kind].add_block(block.size),
+                (site, _) => add(site, false, kind, block.size, marker.slot_of(&block)),
             }
         }
         for (index, block) in marker.pool_blocks.iter().enumerate() {
             kind_of(marker.pool_mark(index))
-                .inspect(|&kind| by_site[block.site as usize][1][kind].add_block(block.size));
+                .inspect(|&kind| add(block.site, true, kind, block.size, marker.pool_slot(index)));
         }
         for (site, &[in_heap, in_pools]) in (0..).zip(by_site.iter()) {
-            self.send(site, in_heap, false, None);
-            self.send(site, in_pools, true, None);
+            self.send(site, in_heap.0, in_heap.1, false, None);
+            self.send(site, in_pools.0, in_pools.1, true, None);
         }
         for (class, lost) in undecoded.into_iter().enumerate() {
             (0..2)
@@ -61,6 +79,36 @@ impl Scanner {
                 .try_for_each(|kind| self.decode(marker, class, kind, lost[kind]))?;
         }
         Some(())
+    }
+
+    /// Sends the wanted sorts of blocks that are not lost. Call it after [`Self::send_leaks`].
+    pub fn send_kept(&self, marker: &Marker, wanted: KeptKinds) -> Option<Totals> {
+        // SAFETY: zero is a valid amount.
+        let mut by_site = unsafe { Scratch::<[[Amount; 2]; 2]>::zeroed(self.sites.count()) }?;
+        let in_heap = self.heap.spans().flat_map(|span| self.heap.blocks(span)).filter(|block| block.tag.is_live());
+        let in_heap = in_heap.map(|block| (marker.mark_of(&block), self.heap.site_of(&block), false, block.size));
+        let in_pools = marker.pool_blocks.iter().enumerate();
+        let in_pools = in_pools.map(|(index, block)| (marker.pool_mark(index), block.site, true, block.size));
+        let mut totals = Totals::NONE;
+        for (mark, site, pooled, size) in in_heap.chain(in_pools) {
+            let [possible, reachable] = &mut by_site[site as usize][usize::from(pooled)];
+            let (total, of_site) = match mark {
+                Mark::Possible => (&mut totals.possible, wanted.possible.then_some(possible)),
+                Mark::Reached => (&mut totals.reachable, wanted.reachable.then_some(reachable)),
+                Mark::Direct | Mark::Indirect => (&mut totals.lost, None),
+                Mark::Outside | Mark::Unmarked | Mark::Doubted => continue,
+            };
+            [total].into_iter().chain(of_site).for_each(|amount| amount.add_block(size));
+        }
+        for (site, groups) in (0..).zip(by_site.iter()) {
+            for (pooled, &[possible, reachable]) in [false, true].into_iter().zip(groups) {
+                if possible.blocks + reachable.blocks > 0 {
+                    let allocated = self.sites.frames(site);
+                    self.link.queue(&[allocated], &Message::Kept { allocated, possible, reachable, pooled });
+                }
+            }
+        }
+        Some(totals)
     }
 
     /// Names the sites of the lost blocks of one kind in a class's shared pages. What no site explains stays unknown.
@@ -95,11 +143,11 @@ impl Scanner {
                 let estimate =
                     Estimate { confidence_ppm: decoded.confidence_ppm, low: decoded.low, high: decoded.high };
                 let blocks = decoded.blocks.min(unexplained.max(decoded.low));
-                self.send(site, share(blocks), false, Some(estimate));
+                self.send(site, share(blocks), 0, false, Some(estimate));
                 unexplained = unexplained.saturating_sub(blocks);
             }
         }
-        self.send(0, share(unexplained), false, None);
+        self.send(0, share(unexplained), 0, false, None);
         Some(())
     }
 }

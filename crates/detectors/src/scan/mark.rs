@@ -5,13 +5,15 @@ use core::ops::Range;
 use heapwarden_arch as arch;
 use heapwarden_arch::probe::Page;
 use heapwarden_heap::{Block, Heap, State};
+use heapwarden_host::Host;
 use heapwarden_link::Link;
-use heapwarden_protocol::Message;
+use heapwarden_protocol::{Heuristics, Message};
 use heapwarden_sys::PAGE;
 use heapwarden_sys::area::Scratch;
 use heapwarden_sys::residency::Residency;
 
 use super::Scanner;
+use super::kept::is_usual_pointer;
 use super::probing::Probing;
 use super::roots::{Kind, Roots};
 use crate::AnnouncedBlock;
@@ -27,6 +29,10 @@ pub enum Mark {
     Outside,
     Unmarked,
     Reached,
+    /// So far, only pointers into its middle have been seen.
+    Doubted,
+    /// Reached only by way of such a pointer.
+    Possible,
     /// Lost, and no other lost block points to it (but for the first of a cycle).
     Direct,
     Indirect,
@@ -35,6 +41,7 @@ pub enum Mark {
 /// Heap slots are numbered span by span, and pool blocks after them.
 pub struct Marker<'a> {
     heap: &'static Heap,
+    host: &'static Host,
     link: &'static Link,
     probing: &'a Probing,
     first_of_span: Scratch<usize>,
@@ -54,6 +61,12 @@ pub struct Marker<'a> {
     /// What a block that is found becomes.
     found: Mark,
     leader: usize,
+    /// The bytes that have been reached from the leader.
+    led: usize,
+    /// For each direct leak, the bytes of the indirect ones that it keeps.
+    dependent: Option<Scratch<usize>>,
+    /// With these, a pointer into the middle of a block leaves it in doubt until [`Self::settle_doubts`].
+    pub doubts: Option<Heuristics>,
     show_progress: bool,
     /// A protected page could not be read, and may hold pointers.
     pub missed_a_page: bool,
@@ -94,7 +107,7 @@ impl<'a> Marker<'a> {
         with_paths: bool,
         show_progress: bool,
     ) -> Option<Self> {
-        let Scanner { heap, link, .. } = *scanner;
+        let Scanner { heap, host, link, .. } = *scanner;
         let pool_blocks = sorted(heap, announced)?;
         let pool_extent = pool_blocks
             .first()
@@ -110,6 +123,7 @@ impl<'a> Marker<'a> {
             let slots = heap_slots + pool_blocks.len();
             Some(Self {
                 heap,
+                host,
                 link,
                 probing,
                 first_of_span,
@@ -125,6 +139,9 @@ impl<'a> Marker<'a> {
                 unmarked: 0,
                 found: Mark::Reached,
                 leader: usize::MAX,
+                led: 0,
+                dependent: None,
+                doubts: None,
                 show_progress,
                 missed_a_page: false,
             })
@@ -154,7 +171,7 @@ impl<'a> Marker<'a> {
         self.unmarked
     }
 
-    fn slot_of(&self, block: &Block) -> usize {
+    pub(super) fn slot_of(&self, block: &Block) -> usize {
         self.first_of_span[block.span.id() as usize] + block.index
     }
 
@@ -167,7 +184,15 @@ impl<'a> Marker<'a> {
     }
 
     pub fn is_reached(&self, block: &Block) -> bool {
-        self.mark_of(block) == Mark::Reached
+        matches!(self.mark_of(block), Mark::Reached | Mark::Possible)
+    }
+
+    pub(super) fn dependent_bytes(&self, slot: usize) -> u64 {
+        self.dependent.as_ref().map_or(0, |dependent| dependent[slot] as u64)
+    }
+
+    pub(super) fn pool_slot(&self, index: usize) -> usize {
+        self.heap_slots + index
     }
 
     /// The address of the word through which a block was first reached.
@@ -218,19 +243,37 @@ impl<'a> Marker<'a> {
         self.follow_pending(&roots.residency);
     }
 
+    /// The blocks that are still in doubt, and all that they lead to, are possibly lost.
+    pub fn settle_doubts(&mut self, roots: &Roots) {
+        if self.doubts.take().is_some() && self.unmarked > 0 {
+            self.found = Mark::Possible;
+            self.for_each_slot(|marker, slot, range| {
+                if marker.marks[slot] == Mark::Doubted {
+                    marker.reach(slot, range, 0);
+                }
+            });
+            self.follow_pending(&roots.residency);
+        }
+    }
+
+    fn for_each_slot(&mut self, visit: impl Fn(&mut Self, usize, Range<usize>)) {
+        let heap = self.heap;
+        for block in heap.spans().flat_map(|span| heap.blocks(span)) {
+            visit(self, self.slot_of(&block), block.range());
+        }
+        for index in 0..self.pool_blocks.len() {
+            visit(self, self.heap_slots + index, self.pool_range(index));
+        }
+    }
+
     /// Sorts the unmarked blocks into direct and indirect leaks, as Memcheck does.
     pub(super) fn classify(&mut self) {
         let residency = Residency::open();
         (self.found, self.referrers) = (Mark::Indirect, None);
         self.pending.truncate(0);
-        let heap = self.heap;
-        let heap_blocks = heap.spans().flat_map(|span| heap.blocks(span));
-        for block in heap_blocks {
-            self.lead(self.slot_of(&block), block.range(), &residency);
-        }
-        for index in 0..self.pool_blocks.len() {
-            self.lead(self.heap_slots + index, self.pool_range(index), &residency);
-        }
+        // SAFETY: zero is a valid size.
+        self.dependent = unsafe { Scratch::zeroed(self.marks.len()) };
+        self.for_each_slot(|marker, slot, range| marker.lead(slot, range, &residency));
     }
 
     #[inline]
@@ -238,8 +281,11 @@ impl<'a> Marker<'a> {
         if self.marks[slot] == Mark::Unmarked {
             self.leader = usize::MAX;
             self.reach(slot, range, 0);
-            (self.marks[slot], self.leader) = (Mark::Direct, slot);
+            (self.marks[slot], self.leader, self.led) = (Mark::Direct, slot, 0);
             self.follow_pending(residency);
+            if let Some(dependent) = self.dependent.as_mut().filter(|_| self.led > 0) {
+                dependent[slot] = self.led;
+            }
         }
     }
 
@@ -345,28 +391,48 @@ impl<'a> Marker<'a> {
     fn follow_into_heap(&mut self, pointer: usize, word: usize) {
         let Some((span, index)) = self.heap.slot_at(pointer) else { return };
         let slot = self.first_of_span[span.id() as usize] + index;
-        if matches!(self.marks[slot], Mark::Unmarked | Mark::Direct) {
+        if matches!(self.marks[slot], Mark::Unmarked | Mark::Doubted | Mark::Direct) {
             let block = self.heap.block(span, index);
-            if pointer.wrapping_sub(block.start) <= block.size {
-                self.reach(slot, block.range(), word);
+            if pointer.wrapping_sub(block.start) > block.size {
+                return;
+            }
+            match self.doubts {
+                Some(heuristics) if pointer != block.start && !self.vouches(heuristics, &block, pointer) => {
+                    self.marks[slot] = Mark::Doubted
+                }
+                _ => self.reach(slot, block.range(), word),
             }
         }
+    }
+
+    /// Whether a pointer into a block is as good as one to its start, as it is for the arena of a pool.
+    #[cold]
+    fn vouches(&self, heuristics: Heuristics, block: &Block, pointer: usize) -> bool {
+        let first_inside = self.pool_blocks.partition_point(|chunk| chunk.start < block.start);
+        self.pool_blocks.get(first_inside).is_some_and(|chunk| block.range().contains(&chunk.start))
+            || is_usual_pointer(self.host, heuristics, block, pointer)
     }
 
     #[cold]
     fn follow_into_pool(&mut self, pointer: usize, word: usize) {
         let index = self.pool_blocks.partition_point(|block| block.start <= pointer) - 1;
         let range = self.pool_range(index);
-        if pointer == range.start || range.contains(&pointer) {
-            self.reach(self.heap_slots + index, range, word);
+        let slot = self.heap_slots + index;
+        if pointer == range.start || range.contains(&pointer) && self.doubts.is_none() {
+            self.reach(slot, range, word);
+        } else if range.contains(&pointer) && self.marks[slot] == Mark::Unmarked {
+            self.marks[slot] = Mark::Doubted;
         }
     }
 
     #[inline]
     fn reach(&mut self, slot: usize, range: Range<usize>, word: usize) {
         match self.marks[slot] {
-            Mark::Unmarked => {}
-            Mark::Direct if slot != self.leader => return self.marks[slot] = Mark::Indirect,
+            Mark::Unmarked | Mark::Doubted => self.led += range.len(),
+            Mark::Direct if slot != self.leader => {
+                self.led += range.len() + self.dependent_bytes(slot) as usize;
+                return self.marks[slot] = Mark::Indirect;
+            }
             _ => return,
         }
         self.marks[slot] = self.found;

@@ -2,6 +2,7 @@
 
 mod dead_stack;
 mod groups;
+mod kept;
 mod kernel_held;
 mod mark;
 mod path;
@@ -17,6 +18,8 @@ use heapwarden_threads::{SignalStacks, Threads};
 
 use crate::Layers;
 
+pub use groups::Totals;
+pub use kept::KeptKinds;
 pub use kernel_held::KernelHeld;
 pub use mark::Marker;
 pub use probing::Probing;
@@ -31,6 +34,11 @@ pub enum Caller<'a> {
         live_from: usize,
     },
     Signal(&'a libc::ucontext_t),
+    /// In its general registers, and on its stack from `live_from` up: it has asked for the scan.
+    Request {
+        context: &'a libc::ucontext_t,
+        live_from: usize,
+    },
 }
 
 pub struct Scanner {

@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use heapwarden_arch::{RED_ZONE, context};
+use heapwarden_arch::{RED_ZONE, Registers, context};
 use heapwarden_host::thread_stacks;
 use heapwarden_protocol::ScanOutcome;
 use heapwarden_sys::area::Scratch;
@@ -158,6 +158,16 @@ impl<'a> Roots<'a> {
         self.add(range, Kind::Registers);
     }
 
+    fn add_context(&mut self, thread: u32, context: &libc::ucontext_t) -> Registers {
+        let general = context::general_registers(context).as_ptr_range();
+        self.add_registers(thread, general.start as usize..general.end as usize);
+        if let Some(signal_stack) = self.scanner.signal_stacks.programs(&context.uc_stack) {
+            let word = &raw const signal_stack.ss_sp as usize;
+            self.add_registers(thread, word..word + size_of::<usize>());
+        }
+        context::interrupted(context)
+    }
+
     fn add_thread(&mut self, libc: Option<&Libc>, thread: u32, descriptor: usize, caller: Caller) {
         let (frame, live_from) = match caller {
             Caller::Stack { frame, live_from } => {
@@ -168,14 +178,9 @@ impl<'a> Roots<'a> {
                 self.add_registers(thread, words.start as usize..words.end as usize);
                 (frame, live_from)
             }
+            Caller::Request { context, live_from } => (self.add_context(thread, context), live_from),
             Caller::Signal(context) => {
-                let general = context::general_registers(context).as_ptr_range();
-                self.add_registers(thread, general.start as usize..general.end as usize);
-                if let Some(signal_stack) = self.scanner.signal_stacks.programs(&context.uc_stack) {
-                    let word = &raw const signal_stack.ss_sp as usize;
-                    self.add_registers(thread, word..word + size_of::<usize>());
-                }
-                let frame = context::interrupted(context);
+                let frame = self.add_context(thread, context);
                 if libc.is_some_and(|libc| libc.is_system_call(frame.pc)) {
                     (frame, frame.sp)
                 } else {

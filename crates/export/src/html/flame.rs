@@ -22,7 +22,7 @@ struct Node {
 
 pub fn render(findings: &[Finding]) -> String {
     let mut root = Node::default();
-    for finding in findings.iter().filter(|finding| finding.kind.is_waste()) {
+    for finding in findings.iter().filter(|finding| matches!(finding.kind, Kind::Leak | Kind::Stale)) {
         let mut node = root.count(finding);
         for line in outline(&finding.stacks.allocated).iter().take(MAX_DEPTH).rev() {
             if let Line::Frame { frame, .. } = line {

@@ -73,8 +73,8 @@ fn list(class: &str, items: impl IntoIterator<Item = String>) -> String {
 /// The class that gives a kind its colour.
 fn tone(kind: &Kind) -> &'static str {
     match kind {
-        Kind::Leak => "leak",
-        Kind::Stale => "stale",
+        Kind::Leak | Kind::PossiblyLost => "leak",
+        Kind::Stale | Kind::Reachable => "stale",
         _ => "error",
     }
 }

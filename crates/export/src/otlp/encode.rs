@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use heapwarden_report::text::escape;
-use heapwarden_report::{Finding, Frame, Growth, Kind, describe, growth_words};
+use heapwarden_report::{Finding, Frame, Growth, describe, growth_words};
 
 use crate::protobuf::{Message, int64};
 use crate::{VERSION, shorten};
@@ -35,7 +35,7 @@ pub fn finding(finding: &Finding) -> Message {
     attributes.extend(finding.stacks.culprit().map(|frame| code(frame, finding.stacks.primary())).unwrap_or_default());
     attributes
         .extend(finding.stacks.named().map(|(name, frames)| text(&format!("heapwarden.stack.{name}"), &stack(frames))));
-    let severity = if finding.kind == Kind::Stale { WARN } else { ERROR };
+    let severity = if finding.kind.is_warning() { WARN } else { ERROR };
     let body = format!("{}: {}", finding.kind.name(), describe::headline(finding));
     record("heapwarden.finding", severity, &body, &attributes)
 }

@@ -104,7 +104,7 @@ fn line_hashes(findings: &[Finding], places: &[Frame], fingerprints: &[String], 
 }
 
 fn level(kind: &Kind) -> &'static str {
-    if *kind == Kind::Stale { "warning" } else { "error" }
+    if kind.is_warning() { "warning" } else { "error" }
 }
 
 fn rule(kind: &Kind) -> Value {
@@ -120,6 +120,12 @@ fn rule(kind: &Kind) -> Value {
         Kind::MismatchedFree => ("A heap block is released by the wrong function", Some(762)),
         Kind::Leak => ("Heap blocks that nothing points to any more", Some(401)),
         Kind::Stale => ("Heap blocks that stay reachable but unused", Some(401)),
+        Kind::PossiblyLost => ("Heap blocks that only pointers into their middle lead to", Some(401)),
+        Kind::Reachable => ("Heap blocks that were never freed", None),
+        Kind::Overlap => ("A copy between ranges that overlap", Some(475)),
+        Kind::BadSize => ("A size or an alignment that cannot be meant", Some(131)),
+        Kind::DoubleClose => ("A descriptor is closed twice", Some(1341)),
+        Kind::DescriptorLeak => ("A descriptor is left open", Some(775)),
         Kind::Other(_) => ("A heap finding", None),
     };
     let weakness = weakness.map(|number| format!("external/cwe/cwe-{number}"));

@@ -73,6 +73,22 @@ impl Host {
     }
 }
 
+/// Has the C and C++ libraries free the blocks that they would keep to the end, unless another thread may need them.
+///
+/// # Safety
+/// Every exit handler of the program's has run.
+pub unsafe fn free_libraries(host: &Host) {
+    // SAFETY: the variable is libc's count of threads, and the functions are those meant for memory checkers.
+    unsafe {
+        let is_last = original(c"__nptl_nthreads").is_some_and(|count| (count as *const u32).read_volatile() == 1);
+        for name in [c"_ZN9__gnu_cxx9__freeresEv", c"__libc_freeres"] {
+            if let Some(function) = (is_last || host.is_single_threaded()).then(|| original(name)).flatten() {
+                core::mem::transmute::<usize, extern "C" fn()>(function)();
+            }
+        }
+    }
+}
+
 /// The object that holds this code.
 pub fn own_object() -> &'static Object {
     objects::all().find(|object| object.is_own()).expect("the loader knows this library")

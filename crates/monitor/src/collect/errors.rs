@@ -1,14 +1,21 @@
 //! Turns an error message into a finding.
 
-use heapwarden_protocol::{self as wire, Detector, ErrorKind, Family, Place};
-use heapwarden_report::{Access, AccessType, Block, Detection, Finding, Frame, Kind, Signal, Stacks};
+use heapwarden_protocol::{self as wire, BadArgument, Detector, ErrorKind, Family, Place};
+use heapwarden_report::{Access, AccessType, Argument, Block, Detection, Finding, Frame, Kind, Signal, Stacks};
 
 use super::stacks::{Modules, Names, hash};
 
 /// Equal for errors that are repeats of each other, in any process.
 pub fn key(error: &wire::Error, modules: &Modules) -> u64 {
     let stacks = [error.at, error.allocated, error.freed].map(|stack| modules.key(stack));
-    hash(&(kind(error.kind), error.detector as u8, error.access.map(|access| access.write), error.fatal_signal, stacks))
+    hash(&(
+        kind(error.kind),
+        error.detector as u8,
+        error.access.map(|access| access.write),
+        error.fatal_signal,
+        stacks,
+        modules.owner,
+    ))
 }
 
 /// A module with its own hidden `operator new` and `operator delete` calls `malloc` and `free` on their behalf, so
@@ -69,8 +76,26 @@ pub fn describe(error: &wire::Error, modules: &Modules, names: &mut Names) -> Fi
         // The frame belongs to the function that the others were inlined into.
         finding.stacks.allocated.retain(|frame| !frame.inlined);
     }
+    if let Some((name, value)) = argument(error.kind) {
+        finding.argument = Some(Argument { name: name.into(), value: value as i64, ..Argument::default() });
+        finding.address = finding.address.filter(|&address| address != 0);
+        finding.diagnosis = Some(String::from_utf8_lossy(error.detail).into_owned()).filter(|text| !text.is_empty());
+        return finding;
+    }
     add_detail(&mut finding, &String::from_utf8_lossy(error.detail));
     finding
+}
+
+fn argument(kind: ErrorKind) -> Option<(&'static str, u64)> {
+    Some(match kind {
+        ErrorKind::Overlap { source } => ("source", source),
+        ErrorKind::BadSize { argument: BadArgument::Size, value } => ("size", value),
+        ErrorKind::BadSize { argument: BadArgument::Alignment, value } => ("alignment", value),
+        ErrorKind::DoubleClose { descriptor } | ErrorKind::DescriptorLeak { descriptor } => {
+            ("descriptor", descriptor.into())
+        }
+        _ => return None,
+    })
 }
 
 fn add_detail(finding: &mut Finding, detail: &str) {
@@ -78,6 +103,8 @@ fn add_detail(finding: &mut Finding, detail: &str) {
     if let Some(call) = detail.strip_prefix("system call ") {
         finding.syscall = Some(call.into());
         finding.used_for = uninitialized.then(|| "system call".into());
+    } else if detail == wire::CHECKED_ON_REQUEST {
+        finding.detected_by = Some(Detection::Request);
     } else if let Some(fault) = detail.strip_prefix("injected ") {
         finding.injected = Some(fault.into());
     } else if uninitialized && ["branch", "address"].contains(&detail) {
@@ -98,6 +125,10 @@ fn kind(kind: ErrorKind) -> Kind {
         ErrorKind::Uninitialized => Kind::Uninitialized,
         ErrorKind::WildAccess => Kind::WildAccess,
         ErrorKind::Crash => Kind::Crash,
+        ErrorKind::Overlap { .. } => Kind::Overlap,
+        ErrorKind::BadSize { .. } => Kind::BadSize,
+        ErrorKind::DoubleClose { .. } => Kind::DoubleClose,
+        ErrorKind::DescriptorLeak { .. } => Kind::DescriptorLeak,
     }
 }
 

@@ -28,6 +28,7 @@ impl Exec {
     pub fn verdict(&self) -> Process {
         let path = find_program(self.path.as_os_str()).unwrap_or_else(|_| self.path.clone());
         let gap = match (inspect(&path), self.preload) {
+            (_, Preload::Skipped) => Gap::ChildSkipped,
             (Some(obstacle), _) => gap_of(obstacle),
             (None, Preload::EnvironmentCleared) => Gap::EnvironmentCleared,
             (None, Preload::Withheld) => Gap::LibraryUnreadable,

@@ -53,6 +53,10 @@ impl Findings {
         }
     }
 
+    pub fn into_keyed(self) -> impl Iterator<Item = (u64, Finding)> {
+        self.list.into_iter()
+    }
+
     pub fn repeat(&mut self, position: usize, times: u64) {
         let count = &mut self.list[position].1.count;
         *count = count.saturating_add(times);
@@ -107,6 +111,7 @@ fn fold(into: &mut Finding, mut other: Finding) {
     }
     into.count = into.count.saturating_add(other.count);
     into.bytes = into.bytes.saturating_add(other.bytes);
+    into.dependent_bytes = into.dependent_bytes.saturating_add(other.dependent_bytes);
     add_share(&mut into.direct, other.direct);
     add_share(&mut into.indirect, other.indirect);
     add_share(&mut into.live, other.live);

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use heapwarden_protocol::{self as wire, AgingStatistics, Gap, Role, Slot};
-use heapwarden_report::{Finding, Frame, GapRecord, Holder, Process};
+use heapwarden_report::{Finding, Frame, GapRecord, Holder, LeakShare, Process};
 
 use super::errors;
 use super::results::Results;
@@ -55,6 +55,12 @@ pub struct Image {
     pub asked: bool,
     pub answer: Option<Answer>,
     pub live_bytes: Option<u64>,
+    pub live_blocks: Option<u64>,
+    pub allocated: Option<LeakShare>,
+    /// While a scan that the program asked for is arriving: whether it wants only the totals.
+    pub requested_scan: Option<bool>,
+    /// The leaks that such scans have found, by their keys, until a later one finds them again.
+    pub requested_leaks: HashMap<u64, Finding>,
     pub aging: Option<AgingStatistics>,
     pub sampler: Sampler,
     peak_bytes: u64,
@@ -88,6 +94,10 @@ impl Image {
             asked: false,
             answer: None,
             live_bytes: None,
+            live_blocks: None,
+            allocated: None,
+            requested_scan: None,
+            requested_leaks: HashMap::new(),
             aging: None,
             sampler: Sampler::new(),
             peak_bytes: 0,
@@ -120,6 +130,8 @@ impl Image {
             program: Some(self.program().to_owned()).filter(|program| !program.is_empty()),
             watched: true,
             live_bytes: self.live_bytes,
+            live_blocks: self.live_blocks,
+            allocated: self.allocated.clone(),
             peak_bytes: (self.peak_bytes > 0).then(|| self.peak_bytes.max(self.live_bytes.unwrap_or(0))),
             allocations: Some(self.allocations).filter(|&allocations| allocations > 0),
             ..Process::default()

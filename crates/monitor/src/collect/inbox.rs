@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use heapwarden_protocol::{self as wire, Features, Gap, Message, Note, Role, ScanOutcome, Slot};
 use heapwarden_report::units::counted;
-use heapwarden_report::{Effect, Finding, GapRecord};
+use heapwarden_report::{Effect, Finding, Frame, GapRecord, Kind, LeakShare};
 
+use super::findings::MAX_FINDINGS;
 use super::image::{Answer, Counter, Image};
 use super::results::{Results, feature_names};
 use super::scan::Leak;
@@ -22,6 +23,7 @@ pub struct Inbox {
     pub guard_sites: GuardSites,
     /// Lines for the user that cannot wait for the summary.
     pub alerts: Vec<String>,
+    pub printed: Vec<(u32, String, Vec<Frame>)>,
 }
 
 impl Inbox {
@@ -46,15 +48,28 @@ impl Inbox {
             Message::AskStop { ticket } => image.stop_ticket = Some(ticket),
             Message::Note { note } => self.note(note, image),
             Message::ScanProgress { done, total } => image.progress = (done.min(total), total),
-            Message::Leak { allocated, direct, indirect, pooled, estimate } => {
-                image.scan.leak(Leak { allocated, direct, indirect, pooled, estimate }, pid, &image.modules, names);
+            Message::Leak { allocated, direct, indirect, dependent, pooled, estimate } => {
+                image.scan.leak(
+                    Leak { allocated, direct, indirect, dependent, pooled, estimate },
+                    pid,
+                    &image.modules,
+                    names,
+                );
+            }
+            Message::Kept { allocated, possible, reachable, pooled } => {
+                image.scan.kept(allocated, [possible, reachable], pooled, pid, &image.modules, names);
+            }
+            Message::ScanRequested { quiet } => image.requested_scan = Some(quiet),
+            Message::Allocated { total } => image.allocated = Some(LeakShare::new(total.blocks, total.bytes)),
+            Message::Printed { text, at } => {
+                self.printed.push((pid, String::from_utf8_lossy(text).into_owned(), names.stack(&image.modules, at)));
             }
             Message::Stale { group } => image.scan.stale(&group, pid, &image.modules, names),
             Message::Path { step } => image.scan.step(step, &image.modules, names),
             Message::Aging { statistics } => image.aging = Some(statistics),
             // The request is then sent again.
-            Message::ScanEnded { outcome: ScanOutcome::Busy, .. } => image.asked = false,
-            Message::ScanEnded { outcome, live } => self.scan_ended(outcome, live.bytes, image),
+            Message::ScanEnded { outcome: ScanOutcome::Busy, .. } => (image.asked, image.requested_scan) = (false, None),
+            Message::ScanEnded { outcome, live } => self.scan_ended(outcome, live, image),
             Message::ScriptFrame { id, line, function, file } => image.modules.add_script(id, line, function, file),
             Message::Account { index, serial, resource, parent, stack } => {
                 image.sampler.ledger.declare(index, serial, resource, parent, stack)
@@ -106,14 +121,19 @@ impl Inbox {
         }
     }
 
-    fn scan_ended(&mut self, outcome: ScanOutcome, live_bytes: u64, image: &mut Image) {
+    fn scan_ended(&mut self, outcome: ScanOutcome, live: wire::Amount, image: &mut Image) {
         let (mut groups, failure) = (std::mem::take(&mut image.scan), gaps::scan_failure(outcome));
         if failure.is_none() && image.original().is_none() {
             image.note_reach(&mut groups);
         }
         let scan = failure.map_or(Ok(groups), Err);
+        if let Some(quiet) = image.requested_scan.take() {
+            let groups = scan.into_iter().filter(|_| !quiet).flat_map(|scan| scan.groups.into_keyed());
+            let room = MAX_FINDINGS.saturating_sub(image.requested_leaks.len());
+            return image.requested_leaks.extend(groups.filter(|(_, group)| group.kind == Kind::Leak).take(room));
+        }
         if scan.is_ok() {
-            image.live_bytes = Some(live_bytes);
+            (image.live_bytes, image.live_blocks) = (Some(live.bytes), Some(live.blocks));
         }
         if let Role::Snapshot { pause_micros, .. } = image.role {
             image.answer = Some(Answer { at: Instant::now(), scan, pause_micros });

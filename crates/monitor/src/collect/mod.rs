@@ -26,13 +26,12 @@ use std::time::Instant;
 use execs::{Exec, Starts};
 pub use gaps::chosen_gaps;
 use heapwarden_protocol::{Gap, MAX_MESSAGE_WORDS, Message, Preload, Role, Segment};
-use heapwarden_report::{Exit, Finding};
+use heapwarden_report::{Exit, Finding, Frame};
 use image::Identity;
 pub use image::{Ended, Image};
 use inbox::Inbox;
 use results::Results;
 use stacks::Names;
-pub use stacks::hash;
 
 use crate::{GuardSites, Hook, procfs, shared};
 
@@ -73,6 +72,8 @@ pub struct Collector<'a> {
     pub earliest: Option<(u32, Vec<String>)>,
     /// Rises whenever the report would change.
     pub revision: u64,
+    /// Whether the same finding in two processes is two findings.
+    pub processes_apart: bool,
     /// Whether reports are saved, and so should name the holders of even a short run's peak.
     pub for_file: bool,
 }
@@ -87,6 +88,7 @@ impl<'a> Collector<'a> {
                 names: Names::new(debug_dirs),
                 guard_sites,
                 alerts: Vec::new(),
+                printed: Vec::new(),
             },
             starts: Starts::default(),
             awaited: Vec::new(),
@@ -95,6 +97,7 @@ impl<'a> Collector<'a> {
             first_exit: None,
             earliest: None,
             revision: 1,
+            processes_apart: false,
             for_file: false,
         }
     }
@@ -158,6 +161,11 @@ impl<'a> Collector<'a> {
 
     pub fn take_alerts(&mut self) -> Vec<String> {
         std::mem::take(&mut self.inbox.alerts)
+    }
+
+    /// The text that processes want in the log, with their pids and perhaps their stacks.
+    pub fn take_printed(&mut self) -> Vec<(u32, String, Vec<Frame>)> {
+        std::mem::take(&mut self.inbox.printed)
     }
 
     pub fn lose(&mut self, gap: Gap) {
@@ -230,7 +238,8 @@ impl<'a> Collector<'a> {
             (tenant @ Tenant::Silent, Message::Started { pid, parent, pid_namespace, sequence, role, command }) => {
                 let who = identity(pid, pid_namespace);
                 let pid = if who.namespace == 0 { Some(pid) } else { procfs::outer_pid(who.namespace, pid) };
-                let image = Image::new(who, pid, parent, sequence, role, command);
+                let mut image = Image::new(who, pid, parent, sequence, role, command);
+                image.modules.owner = self.processes_apart.then(|| image.shown_pid());
                 if role == Role::Exec {
                     self.starts.record(who, sequence);
                     self.starts.record(Identity { pid: heapwarden_protocol::some_child_of(parent), ..who }, sequence);

@@ -36,10 +36,29 @@ impl Scan {
             detected_by: Some(Detection::Scan),
             direct: Some(share(leak.direct)),
             indirect: Some(share(leak.indirect)),
+            dependent_bytes: leak.dependent,
             block: leak.pooled.then(|| Block { pool: true, ..Block::default() }),
             ..Finding::new(Kind::Leak)
         };
         self.add(finding, leak.allocated, leak.estimate, modules, names);
+    }
+
+    /// Blocks that are not lost: the possibly lost, then the reachable.
+    pub fn kept(
+        &mut self,
+        allocated: &[u64],
+        amounts: [Amount; 2],
+        pooled: bool,
+        pid: u32,
+        modules: &Modules,
+        names: &mut Names,
+    ) {
+        let kinds = [Kind::PossiblyLost, Kind::Reachable].into_iter().zip(amounts);
+        for (kind, Amount { blocks, bytes }) in kinds.filter(|(_, amount)| amount.blocks > 0) {
+            let block = pooled.then(|| Block { pool: true, ..Block::default() });
+            let finding = Finding { pid: Some(pid), count: blocks, bytes, block, ..Finding::new(kind) };
+            self.add(Finding { detected_by: Some(Detection::Scan), ..finding }, allocated, None, modules, names);
+        }
     }
 
     pub fn stale(&mut self, group: &StaleGroup, pid: u32, modules: &Modules, names: &mut Names) {
@@ -95,7 +114,7 @@ impl Scan {
         modules: &Modules,
         names: &mut Names,
     ) -> u64 {
-        let key = hash(&(&finding.kind, modules.key(allocated)));
+        let key = hash(&(&finding.kind, modules.key(allocated), modules.owner));
         if let Some(wire::Estimate { confidence_ppm, low, high }) = estimate {
             finding.estimate = Some(Estimate { confidence: INTERVAL_CONFIDENCE, low, high, ..Estimate::default() });
             let percent = (f64::from(confidence_ppm.min(999_999)) / 100.0).floor() / 100.0;
@@ -120,6 +139,7 @@ pub struct Leak<'a> {
     pub allocated: &'a [u64],
     pub direct: Amount,
     pub indirect: Amount,
+    pub dependent: u64,
     pub pooled: bool,
     pub estimate: Option<wire::Estimate>,
 }

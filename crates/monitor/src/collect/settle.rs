@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
 use heapwarden_protocol::{Gap, Preload};
-use heapwarden_report::{GapRecord, Process};
+use heapwarden_report::{Detection, GapRecord, Process};
 
 use super::errors::signal_name;
 use super::execs::Exec;
@@ -125,12 +125,19 @@ impl Collector<'_> {
         }
     }
 
-    fn settle_image(&mut self, image: Image, index: usize, hooks: &mut [Box<dyn Hook>]) {
+    fn settle_image(&mut self, mut image: Image, index: usize, hooks: &mut [Box<dyn Hook>]) {
         let replaced = self.is_execing(&image);
         let state = if !replaced && self.may_have_had_sigkill(&image) { State::Killed } else { State::Ended };
         let (results, names) = (&mut self.inbox.results, &mut self.inbox.names);
         for hook in hooks {
             hook.ended(&mut Ended { image: &image, names, results });
+        }
+        for (key, leak) in std::mem::take(&mut image.requested_leaks) {
+            // The last scan has the last word on the amount.
+            if results.findings.get_mut(key).is_none() {
+                results.findings.add(key, leak);
+            }
+            results.findings.get_mut(key).into_iter().for_each(|leak| leak.detected_by = Some(Detection::Request));
         }
         image.aging.into_iter().for_each(|statistics| results.add_aging(statistics));
         if image.sampler.resident() > 0 {

@@ -29,6 +29,8 @@ pub struct Modules {
     by_number: HashMap<u16, Module>,
     scripts: HashMap<u64, Frame>,
     pub pid: Option<u32>,
+    /// Goes into every key, to keep this process's findings apart from those of others.
+    pub owner: Option<u32>,
 }
 
 impl Modules {

@@ -19,7 +19,8 @@ const PID: u32 = 1 << 30;
 const STACK: &[u64] = &[Frame::new(1, 0x5010).0, Frame::new(0, 0x7000).0];
 const SOME: Amount = Amount { blocks: 2, bytes: 48 };
 const MODULE: Message = Message::Module { id: 1, bias: 0x5000, build_id: &[1], path: b"/missing/a" };
-const LEAK: Message = Message::Leak { allocated: STACK, direct: SOME, indirect: SOME, pooled: false, estimate: None };
+const LEAK: Message =
+    Message::Leak { allocated: STACK, direct: SOME, indirect: SOME, dependent: 0, pooled: false, estimate: None };
 const SCANNED: Message = Message::ScanEnded { outcome: ScanOutcome::Complete, live: SOME };
 const ERROR: Error = Error {
     kind: ErrorKind::Overflow,

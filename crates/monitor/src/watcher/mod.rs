@@ -34,7 +34,7 @@ pub struct Watcher {
     pub collector: Collector<'static>,
     pub file: Option<ReportFile>,
     pub printer: Printer,
-    hooks: Vec<Box<dyn Hook>>,
+    pub hooks: Vec<Box<dyn Hook>>,
     scheduler: SnapshotScheduler,
     /// What every report of this session starts from.
     blank: Report,
@@ -57,7 +57,7 @@ impl Watcher {
             shared,
             collector: Collector::new(shared.segment, settings.debug_dirs, settings.guard_sites),
             file,
-            printer: Printer::new(settings.quiet, settings.fail_on.growth),
+            printer: Printer::new(settings.quiet, settings.text, settings.fail_on.growth),
             scheduler: SnapshotScheduler::new(shared.id.shm_id, settings.periodic, &settings.hooks),
             hooks: settings.hooks,
             blank: Report {
@@ -80,6 +80,7 @@ impl Watcher {
             save_failed: false,
             parting_report: None,
         };
+        watcher.collector.processes_apart = settings.processes_apart;
         gaps.for_each(|gap| watcher.blank.add_gap(gap));
         watcher
     }
@@ -186,8 +187,13 @@ impl Watcher {
     fn finish(&mut self, mut report: Report) -> Report {
         let failure = self.printer.failure();
         report.notes.extend(failure.map(|why| format!("some text could not be written to standard error: {why}")));
+        // Under `check` each error is caught as it happens, so their order tells causes from consequences.
+        let errors = report.findings.iter_mut().filter(|finding| !finding.kind.is_waste());
+        let is_exact = self.blank.mode.as_deref() == Some("check");
+        errors.zip(1..).for_each(|(error, order)| error.order = is_exact.then_some(order));
         report.finish();
         self.hooks.iter_mut().for_each(|hook| hook.finish(&mut report));
+        report.fold_related();
         report
     }
 

@@ -2,7 +2,7 @@
 
 use super::{Renderer, Style, escape};
 use crate::outline::{Line, outline_around};
-use crate::{Finding, Frame, Kind, describe};
+use crate::{Finding, Frame, describe};
 
 /// Longer names push their own location to the right, not everybody's.
 const NAME_COLUMN: usize = 40;
@@ -15,7 +15,7 @@ impl Renderer {
 
     pub(super) fn finding_from(&self, finding: &Finding, directory: Option<&str>) -> String {
         let (level, style) =
-            if finding.kind == Kind::Stale { ("warning", Style::Warning) } else { ("error", Style::Error) };
+            if finding.kind.is_warning() { ("warning", Style::Warning) } else { ("error", Style::Error) };
         let mut lines = vec![format!(
             "{}: {}",
             self.paint(style, &format!("{level}[{}]", finding.kind.name())),

@@ -1,5 +1,6 @@
 //! Allocating and freeing. The fast paths are inlined into the entry points; all else is out of line.
 
+pub mod arguments;
 mod checked;
 mod emergency;
 mod free;
@@ -104,7 +105,7 @@ pub fn allocate(spec: BlockSpec, call: &Call) -> Option<usize> {
 
 #[inline(never)]
 fn allocate_with(thread: &Thread, spec: BlockSpec, call: &Call) -> Option<usize> {
-    (spec.size <= isize::MAX as usize).then_some(())?;
+    arguments::is_possible(spec.size, spec.family, call).then_some(())?;
     let class = match spec.alignment {
         ALIGNMENT => HEAP.class_for(spec.size),
         alignment => HEAP.aligned_class_for(spec.size, alignment),

@@ -79,6 +79,7 @@ fn resize_ordinary(thread: &Thread, lean: bool, block: &Block, size: usize, call
 }
 
 fn resize_with(thread: &Thread, address: usize, size: usize, call: &Call) -> Option<usize> {
+    super::arguments::is_possible(size, State::Malloc, call).then_some(())?;
     let spec = BlockSpec::plain(size, State::Malloc);
     let Some(block) = admit(thread, address, State::Malloc, call) else {
         // The program goes on with a new block, and what there is of the old one.

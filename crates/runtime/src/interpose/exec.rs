@@ -11,6 +11,7 @@ use heapwarden_sys::syscall::call_for_program;
 use heapwarden_sys::text::{Text, leading_number};
 use heapwarden_sys::{file, process};
 
+use super::children::is_skipped;
 use crate::exit;
 use crate::parts::LINK;
 
@@ -88,7 +89,11 @@ unsafe fn launch<T>(
     if !is_bare_name && file::check_access(path, libc::F_OK) == Err(heapwarden_sys::Errno(libc::ENOENT)) {
         return start(environment, &|_| None);
     }
-    let preload = preload_for(entries.clone(), (!is_bare_name).then_some(path));
+    // SAFETY: `environ` is a valid array, which the program may not change during these calls.
+    let preload = match is_skipped(path, is_bare_name.then(|| unsafe { startup::strings(environ) })) {
+        true => Preload::Skipped,
+        false => preload_for(entries.clone(), (!is_bare_name).then_some(path)),
+    };
     let sequence = ExecNotice::sequence(&LINK);
     let post = |pid| {
         let absolute = file::absolute::<LONGEST_PATH>(path.to_bytes());
@@ -99,7 +104,7 @@ unsafe fn launch<T>(
         };
         ExecNotice::post(&LINK, pid, sequence, name, preload)
     };
-    if preload == Preload::Withheld && entries.clone().count() < MOST_VARIABLES {
+    if matches!(preload, Preload::Withheld | Preload::Skipped) && entries.clone().count() < MOST_VARIABLES {
         return withholding(entries, |environment| start(environment, &post));
     }
     start(environment, &post)
@@ -112,7 +117,21 @@ fn withholding<'a, T>(entries: impl Iterator<Item = &'a CStr> + Clone, start: im
     for (place, entry) in copy.iter_mut().zip(entries) {
         *place = if names_library(entry) { replacement.as_c_str() } else { entry }.as_ptr();
     }
+    wrote(copy.as_ptr().addr(), size_of_val(&copy));
+    wrote(replacement.as_c_str().as_ptr().addr(), replacement.as_bytes().len() + 1);
     start(copy.as_ptr())
+}
+
+/// A checker does not see our own stores, and the kernel is about to read these.
+fn wrote(start: usize, bytes: usize) {
+    crate::hooks::installed().inspect(|hooks| (hooks.wrote)(start, bytes));
+}
+
+/// The arguments of an `execl` function, which its stub has laid out as an array, with the null that ends them.
+unsafe fn listed(arguments: Strings) -> Strings {
+    // SAFETY: the caller's list ends in a null.
+    wrote(arguments.addr(), (unsafe { startup::strings(arguments) }.count() + 1) * size_of::<usize>());
+    arguments
 }
 
 /// # Safety
@@ -227,17 +246,17 @@ fn path_from(descriptor: i32, name: &[u8]) -> Text<LONGEST_PATH> {
 
 unsafe extern "C" fn exec_with_listed_environment(path: *const c_char, arguments: Strings) -> i32 {
     // SAFETY: `execle` has its environment after the null that ends its arguments.
-    unsafe { execve(path, arguments, arguments.add(startup::strings(arguments).count() + 1).read().cast()) }
+    unsafe { execve(path, listed(arguments), arguments.add(startup::strings(arguments).count() + 1).read().cast()) }
 }
 
 unsafe extern "C" fn exec_path(path: *const c_char, arguments: Strings) -> i32 {
     // SAFETY: the contract is the same.
-    unsafe { execv(path, arguments) }
+    unsafe { execv(path, listed(arguments)) }
 }
 
 unsafe extern "C" fn exec_name(name: *const c_char, arguments: Strings) -> i32 {
     // SAFETY: the contract is the same.
-    unsafe { execvp(name, arguments) }
+    unsafe { execvp(name, listed(arguments)) }
 }
 
 listed_arguments!(execl => exec_path, execlp => exec_name, execle => exec_with_listed_environment);

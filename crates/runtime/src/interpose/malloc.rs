@@ -7,9 +7,10 @@ use heapwarden_arch::vector_guard::VectorGuard;
 use heapwarden_arch::{Call, entry};
 use heapwarden_heap::State;
 use heapwarden_host::{self as host, set_errno};
+use heapwarden_protocol::BadArgument;
 use heapwarden_sys::PAGE;
 
-use crate::alloc::{self, ALIGNMENT, BlockSpec};
+use crate::alloc::{self, ALIGNMENT, BlockSpec, arguments};
 use crate::heap_events::HeapEvents;
 use crate::parts::{COMPACTION, HEAP, HOST, THREADS};
 use crate::rivals::RIVALS;
@@ -57,8 +58,8 @@ heapwarden_arch::entry_keeping_vectors! {
 
 entry! {
     cfree(1) => do_free;
-    free_sized(1) => do_free;
-    free_aligned_sized(1) => do_free;
+    free_sized(2) => do_free_sized;
+    free_aligned_sized(3) => do_free_aligned_sized;
     reallocarray(3) => do_reallocarray;
     posix_memalign(3) => do_posix_memalign;
     aligned_alloc(2) => do_memalign;
@@ -82,8 +83,18 @@ extern "C" fn do_free(address: usize, call: &Call) {
     alloc::free(address, State::Malloc, call);
 }
 
+extern "C" fn do_free_sized(address: usize, size: usize, call: &Call) {
+    arguments::check_release(address, State::Malloc, Some(size), None, call);
+    do_free(address, call);
+}
+
+extern "C" fn do_free_aligned_sized(address: usize, alignment: usize, size: usize, call: &Call) {
+    arguments::check_release(address, State::Malloc, Some(size), Some(alignment), call);
+    do_free(address, call);
+}
+
 extern "C" fn do_calloc(count: usize, size: usize, call: &Call) -> usize {
-    alloc::allocate_plain(count.saturating_mul(size), State::Malloc, true, call)
+    alloc::allocate_plain(arguments::product(count, size), State::Malloc, true, call)
 }
 
 extern "C" fn do_realloc(address: usize, size: usize, call: &Call) -> usize {
@@ -91,7 +102,7 @@ extern "C" fn do_realloc(address: usize, size: usize, call: &Call) -> usize {
 }
 
 extern "C" fn do_reallocarray(address: usize, count: usize, size: usize, call: &Call) -> usize {
-    do_realloc(address, count.saturating_mul(size), call)
+    do_realloc(address, arguments::product(count, size), call)
 }
 
 pub(super) fn aligned(alignment: usize, size: usize, family: State, call: &Call) -> Option<usize> {
@@ -101,6 +112,7 @@ pub(super) fn aligned(alignment: usize, size: usize, family: State, call: &Call)
 
 extern "C" fn do_posix_memalign(result: &mut usize, alignment: usize, size: usize, call: &Call) -> i32 {
     if !alignment.is_power_of_two() || alignment < size_of::<usize>() {
+        arguments::refuse(BadArgument::Alignment, alignment, call);
         return libc::EINVAL;
     }
     aligned(alignment, size, State::Malloc, call).map_or(libc::ENOMEM, |start| {
@@ -112,6 +124,9 @@ extern "C" fn do_posix_memalign(result: &mut usize, alignment: usize, size: usiz
 
 /// Like glibc's, it rounds an odd alignment up.
 extern "C" fn do_memalign(alignment: usize, size: usize, call: &Call) -> usize {
+    if !alignment.is_power_of_two() {
+        arguments::refuse(BadArgument::Alignment, alignment, call);
+    }
     match alignment.checked_next_power_of_two() {
         Some(alignment) => alloc::or_no_memory(aligned(alignment, size, State::Malloc, call)),
         None => {
@@ -126,7 +141,7 @@ extern "C" fn do_valloc(size: usize, call: &Call) -> usize {
 }
 
 extern "C" fn do_pvalloc(size: usize, call: &Call) -> usize {
-    do_memalign(PAGE, size.checked_next_multiple_of(PAGE).unwrap_or(usize::MAX), call)
+    do_memalign(PAGE, size.checked_next_multiple_of(PAGE).unwrap_or(size), call)
 }
 
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
@@ -167,8 +182,9 @@ pub extern "C" fn mallinfo2() -> libc::mallinfo2 {
     let uordblks = in_use.saturating_sub(waiting);
     let fordblks = arena.saturating_sub(uordblks);
     libc::mallinfo2 {
-        arena,
-        ordblks: 0,
+        arena: uordblks + fordblks,
+        // Free memory is not kept in chunks; programs expect some wherever there are free bytes.
+        ordblks: fordblks.div_ceil(PAGE),
         smblks: 0,
         hblks: 0,
         hblkhd: 0,
@@ -176,18 +192,18 @@ pub extern "C" fn mallinfo2() -> libc::mallinfo2 {
         fsmblks: 0,
         uordblks,
         fordblks,
-        keepcost: footprint.dirty,
+        keepcost: footprint.dirty.min(fordblks),
     }
 }
 
 #[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
 pub extern "C" fn mallinfo() -> libc::mallinfo {
     let wide = mallinfo2();
-    let [arena, uordblks, fordblks, keepcost] =
-        [wide.arena, wide.uordblks, wide.fordblks, wide.keepcost].map(|bytes| bytes as i32);
+    let [arena, ordblks, uordblks, fordblks, keepcost] =
+        [wide.arena, wide.ordblks, wide.uordblks, wide.fordblks, wide.keepcost].map(|bytes| bytes as i32);
     libc::mallinfo {
         arena,
-        ordblks: 0,
+        ordblks,
         smblks: 0,
         hblks: 0,
         hblkhd: 0,

@@ -3,6 +3,7 @@
 #![allow(clippy::missing_safety_doc)]
 
 mod buffers;
+mod children;
 pub mod descriptors;
 pub mod exec;
 pub mod io;

@@ -12,7 +12,7 @@ use heapwarden_host::{self as host, Next, Object};
 use heapwarden_sys::cell::Flag;
 
 use super::malloc::aligned;
-use crate::alloc;
+use crate::alloc::{self, arguments};
 use crate::parts::{HOST, LINK};
 use crate::rivals::RIVALS;
 
@@ -51,16 +51,16 @@ operators! {
     _ZnamSt11align_val_tRKSt9nothrow_t => new new_aligned_array;
     _ZdlPv => delete delete_object;
     _ZdaPv => delete delete_array;
-    _ZdlPvm => delete delete_object;
-    _ZdaPvm => delete delete_array;
+    _ZdlPvm => delete delete_sized_object;
+    _ZdaPvm => delete delete_sized_array;
     _ZdlPvRKSt9nothrow_t => delete delete_object;
     _ZdaPvRKSt9nothrow_t => delete delete_array;
-    _ZdlPvSt11align_val_t => delete delete_object;
-    _ZdaPvSt11align_val_t => delete delete_array;
-    _ZdlPvmSt11align_val_t => delete delete_object;
-    _ZdaPvmSt11align_val_t => delete delete_array;
-    _ZdlPvSt11align_val_tRKSt9nothrow_t => delete delete_object;
-    _ZdaPvSt11align_val_tRKSt9nothrow_t => delete delete_array;
+    _ZdlPvSt11align_val_t => delete delete_aligned_object;
+    _ZdaPvSt11align_val_t => delete delete_aligned_array;
+    _ZdlPvmSt11align_val_t => delete delete_sized_aligned_object;
+    _ZdaPvmSt11align_val_t => delete delete_sized_aligned_array;
+    _ZdlPvSt11align_val_tRKSt9nothrow_t => delete delete_aligned_object;
+    _ZdaPvSt11align_val_tRKSt9nothrow_t => delete delete_aligned_array;
 }
 
 /// Zero if there is no C++ library, in which case `new` returns null.
@@ -93,6 +93,25 @@ extern "C" fn delete_object(address: usize, _: usize, _: usize, call: &Call) {
 
 extern "C" fn delete_array(address: usize, _: usize, _: usize, call: &Call) {
     alloc::free(address, State::NewArray, call);
+}
+
+/// The forms that are also told the block's size, its alignment, or both.
+macro_rules! informed_deletes {
+    ($($name:ident($second:tt, $third:tt): $family:ident, $size:expr, $alignment:expr;)*) => {$(
+        extern "C" fn $name(address: usize, $second: usize, $third: usize, call: &Call) {
+            arguments::check_release(address, State::$family, $size, $alignment, call);
+            alloc::free(address, State::$family, call);
+        }
+    )*};
+}
+
+informed_deletes! {
+    delete_sized_object(size, _): New, Some(size), None;
+    delete_sized_array(size, _): NewArray, Some(size), None;
+    delete_aligned_object(alignment, _): New, None, Some(alignment);
+    delete_aligned_array(alignment, _): NewArray, None, Some(alignment);
+    delete_sized_aligned_object(size, alignment): New, Some(size), Some(alignment);
+    delete_sized_aligned_array(size, alignment): NewArray, Some(size), Some(alignment);
 }
 
 pub(super) fn forward_all() {

@@ -7,6 +7,7 @@ use heapwarden_link::ExecNotice;
 use heapwarden_protocol::{Preload, some_child_of};
 use heapwarden_sys::{file, process};
 
+use super::children::is_skipped;
 use super::exec::{LONGEST_PATH, environ, library_is_unreadable, names_library, preload_for, without_library};
 use crate::parts::{LINK, MEMORY};
 
@@ -21,7 +22,10 @@ struct Shell {
 impl Shell {
     /// None if there is no shell, or nobody to tell of it.
     fn prepare() -> Option<Self> {
-        let preload = if library_is_unreadable() {
+        let preload = if is_skipped(SHELL, None::<core::iter::Empty<_>>) {
+            withhold_library();
+            Preload::Skipped
+        } else if library_is_unreadable() {
             withhold_library();
             Preload::Withheld
         } else {

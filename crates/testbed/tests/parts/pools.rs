@@ -20,7 +20,7 @@ fn only_a_live_block_of_the_same_pool_may_be_freed() {
         Vec::from_iter(described),
         [(double, 64, 3, vec![2]), (invalid, 128, 4, vec![]), (invalid, 192, 5, vec![])]
     );
-    assert_eq!(pools.live_blocks().unwrap().iter().filter(|block| block.may_leak).count(), 2997);
+    assert_eq!(pools.live_blocks(|_| {}).unwrap().iter().filter(|block| block.may_leak).count(), 2997);
     pools.cleared(1, site(6));
-    assert!(pools.live_blocks().unwrap().is_empty());
+    assert!(pools.live_blocks(|_| {}).unwrap().is_empty());
 }
