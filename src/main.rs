@@ -6,16 +6,24 @@ mod flags;
 mod launch;
 mod quantities;
 mod reporting;
+#[cfg(feature = "check")]
+mod valgrind;
 
+use std::ffi::OsString;
 use std::io::Write;
 
 use clap::{Parser, Subcommand};
-use heapwarden_monitor::Status;
+use heapwarden_monitor::{Result, Status};
 use heapwarden_report::text::escape;
+
+#[cfg(feature = "check")]
+const SHORT_FORMS: &str = "`heapwarden PROGRAM` is `heapwarden check PROGRAM`. With Valgrind's flags, or through a link \
+                           named valgrind, it writes Valgrind's log.";
 
 /// Finds heap bugs and leaks in unmodified programs
 #[derive(Parser)]
 #[command(version)]
+#[cfg_attr(feature = "check", command(after_help = SHORT_FORMS))]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -50,8 +58,23 @@ enum Command {
     Monitor(commands::env::MonitorArgs),
 }
 
-fn main() {
-    let outcome = match Cli::parse().command {
+#[cfg(feature = "check")]
+fn execute(words: Vec<OsString>) -> Result<Status> {
+    use clap::CommandFactory;
+    use valgrind::Invocation;
+    let cli = Cli::command();
+    match Invocation::of(words, &cli.get_subcommands().map(clap::Command::get_name).collect::<Vec<_>>())? {
+        Invocation::Native(words) => execute_subcommand(words),
+        Invocation::Valgrind(flags, rest) => valgrind::execute(*flags, rest),
+        Invocation::Print(text) => reporting::print(text.as_bytes()).map(|()| Status::Code(0)),
+    }
+}
+
+#[cfg(not(feature = "check"))]
+use execute_subcommand as execute;
+
+fn execute_subcommand(words: Vec<OsString>) -> Result<Status> {
+    match Cli::parse_from(words).command {
         Command::Run(args) => commands::run::execute(args),
         #[cfg(feature = "check")]
         Command::Check(args) => commands::check::execute(args),
@@ -65,8 +88,11 @@ fn main() {
         Command::Man => commands::manual::man(),
         Command::Completions(args) => commands::manual::completions(args),
         Command::Monitor(args) => commands::env::monitor(args),
-    };
-    let status = outcome.unwrap_or_else(|error| {
+    }
+}
+
+fn main() {
+    let status = execute(std::env::args_os().collect()).unwrap_or_else(|error| {
         let _ = writeln!(std::io::stderr(), "heapwarden: error: {}", escape(&error.to_string()));
         Status::Code(error.exit_code)
     });

@@ -27,3 +27,5 @@ mod service_stop;
 mod stress;
 mod systems;
 mod unseen;
+#[cfg(feature = "check")]
+mod valgrind;

@@ -10,6 +10,7 @@ pub mod pprof;
 mod protobuf;
 pub mod sarif;
 pub mod server;
+pub mod valgrind;
 
 pub use format::Format;
 
