@@ -9,7 +9,7 @@ const WITHOUT_EFFECT: &str = "-v --verbose --error-limit --read-var-info --read-
     --smc-check --fair-sched --max-stackframe --max-threads --valgrind-stacksize --expensive-definedness-checks \
     --freelist-big-blocks --keep-stacktraces --dsymutil --sigill-diagnostics --show-emwarns --sim-hints \
     --num-transtab-sectors --avg-transtab-entry-size --vex-iropt-register-updates --px-default --px-file-backed \
-    --command-line-only --default-suppressions --input-fd --vgdb-poll --vgdb-prefix --leak-resolution";
+    --command-line-only --input-fd --vgdb-poll --vgdb-prefix --leak-resolution";
 
 /// Flags that are taken with this value alone, which is what we do.
 const FIXED: [(&str, &str); 14] = [
@@ -42,6 +42,8 @@ pub struct Flags {
     pub xml_to: Option<Destination>,
     pub error_exit_code: u8,
     pub exits_on_first_error: bool,
+    pub follows_values: bool,
+    pub is_strict: bool,
     pub traces_children: bool,
     pub skipped_programs: Option<String>,
     /// Whether standard input, output and error are among the descriptors, if those are followed at all.
@@ -65,6 +67,8 @@ impl Default for Flags {
             xml_to: None,
             error_exit_code: 0,
             exits_on_first_error: false,
+            follows_values: true,
+            is_strict: false,
             traces_children: false,
             skipped_programs: None,
             descriptors: None,
@@ -160,9 +164,8 @@ impl Flags {
             }
             // Origins are always tracked.
             "--track-origins" => _ = switch(value)?,
-            "--undef-value-errors" => {
-                self.native.push(format!("--uninit={}", if switch(value)? { "uses" } else { "off" }))
-            }
+            "--undef-value-errors" => self.follows_values = switch(value)?,
+            "--default-suppressions" => self.is_strict = !switch(value)?,
             "--show-mismatched-frees" => self.log.hides_mismatches = !switch(value)?,
             "--track-fds" => {
                 self.descriptors = choice(value, &[("no", None), ("yes", Some(false)), ("all", Some(true))])?

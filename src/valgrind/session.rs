@@ -42,6 +42,8 @@ fn native_arguments(flags: &Flags, rest: Vec<OsString>) -> check::Args {
     let mut words = vec!["valgrind".to_owned(), "--stale-after=0".into(), format!("--frames={frames}")];
     words.extend((flags.error_exit_code != 0).then(|| format!("--error-exitcode={}", flags.error_exit_code)));
     words.extend(flags.exits_on_first_error.then(|| "--halt".into()));
+    words.extend(flags.is_strict.then(|| "--uninit=strict".into()));
+    words.extend((!flags.follows_values).then(|| "--uninit=off".into()));
     let skipped = if flags.traces_children { flags.skipped_programs.as_deref() } else { Some("*") };
     words.extend(skipped.map(|patterns| format!("--skip-children={patterns}")));
     let words = words.into_iter().chain(flags.native.clone()).map(OsString::from).chain(rest);

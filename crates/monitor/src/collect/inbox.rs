@@ -68,7 +68,9 @@ impl Inbox {
             Message::Path { step } => image.scan.step(step, &image.modules, names),
             Message::Aging { statistics } => image.aging = Some(statistics),
             // The request is then sent again.
-            Message::ScanEnded { outcome: ScanOutcome::Busy, .. } => (image.asked, image.requested_scan) = (false, None),
+            Message::ScanEnded { outcome: ScanOutcome::Busy, .. } => {
+                (image.asked, image.requested_scan) = (false, None)
+            }
             Message::ScanEnded { outcome, live } => self.scan_ended(outcome, live, image),
             Message::ScriptFrame { id, line, function, file } => image.modules.add_script(id, line, function, file),
             Message::Account { index, serial, resource, parent, stack } => {
