@@ -4,8 +4,11 @@ pub mod bytes;
 mod call;
 pub mod code;
 pub mod context;
+pub mod decode;
+pub mod detour;
 mod number_source;
 pub mod probe;
+pub mod remote;
 mod returning;
 pub mod stack;
 mod stubs;
@@ -27,6 +30,9 @@ pub const QUIET_ADDRESSES: core::ops::Range<usize> = 0x4400_0000_0000..0x4800_00
 pub const AUDIT_ARCH: u32 = 0xc000_003e;
 /// The ELF relocations that store a function's address as data: `R_X86_64_64` and `R_X86_64_GLOB_DAT`.
 pub const POINTER_RELOCATIONS: [u32; 2] = [1, 6];
+/// `R_X86_64_GLOB_DAT` and `R_X86_64_JUMP_SLOT`, which fill the global offset table.
+pub const IMPORT_RELOCATION: u32 = 6;
+pub const LAZY_RELOCATION: u32 = 7;
 /// Has perf sample the frame pointer, the stack pointer and the instruction pointer, in that order.
 pub const PERF_FRAME_REGISTERS: u64 = 0b111 << 6;
 

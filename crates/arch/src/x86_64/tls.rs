@@ -35,6 +35,11 @@ impl<const INDEX: usize> Word<INDEX> {
         Self(())
     };
 
+    /// From the thread pointer, and the same in every thread.
+    pub fn offset(self) -> usize {
+        offset_from_thread_pointer().wrapping_add(INDEX * 8)
+    }
+
     #[inline(always)]
     pub fn get(self) -> usize {
         let value;
