@@ -65,6 +65,9 @@ pub struct WatchFlags {
     /// Do without optional kernel features
     #[arg(long, value_name = "FEATURE", env = "HEAPWARDEN_DISABLE", value_delimiter = ',', value_parser = feature())]
     pub disable: Vec<Features>,
+    /// Leave the program with its built-in jemalloc, mimalloc or tcmalloc, whose blocks are then not watched
+    #[arg(long)]
+    pub keep_allocator: bool,
     /// Look for separate debug files here, before /usr/lib/debug
     #[arg(long, value_name = "DIR", env = "HEAPWARDEN_DEBUG_DIR", value_delimiter = ':')]
     pub debug_dir: Vec<PathBuf>,
@@ -136,13 +139,19 @@ impl WatchFlags {
         self.settings_for(mode, None)
     }
 
-    fn settings_for(&self, mode: &'static str, program: Option<&str>) -> Result<Settings> {
+    /// Fails if the report would overwrite a baseline or a suppression file.
+    pub fn protect_inputs_from(&self, report: &std::path::Path) -> Result<()> {
+        self.session.filter.protect_from(report, "--json")
+    }
+
+    pub fn settings_for(&self, mode: &'static str, program: Option<&str>) -> Result<Settings> {
         let suppressing = !self.session.filter.suppressions.is_empty();
         let usual_frames = if suppressing { FRAMES_FOR_SUPPRESSIONS } else { Options::DEFAULT.frames };
         let options = Options {
             frames: self.frames.map_or(usual_frames, usize::from),
             on_error: if self.halt { OnError::Halt } else { OnError::Continue },
             seed: self.seed,
+            keep_allocator: self.keep_allocator,
             stale_after_millis: self.stale_after.as_micros().div_ceil(1000) as u64,
             disabled: Features(self.disable.iter().fold(0, |bits, feature| bits | feature.0)),
             ..Options::DEFAULT
@@ -169,7 +178,7 @@ impl WatchFlags {
 
 impl LaunchFlags {
     pub fn settings(&self, mode: &'static str) -> Result<Settings> {
-        self.json.iter().try_for_each(|path| self.watch.session.filter.protect_from(path, "--json"))?;
+        self.json.iter().try_for_each(|path| self.watch.protect_inputs_from(path))?;
         let mut settings = Settings {
             quiet: self.quiet,
             text: if self.show_all { Text::All } else { Text::Brief },

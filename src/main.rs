@@ -39,6 +39,10 @@ enum Command {
     /// Run a program behind a model of HeapMon's or Pesticide's hardware, and estimate what that would cost
     #[cfg(feature = "check")]
     Model(commands::model::Args),
+    /// Start to watch a process that is already running
+    Attach(commands::attach::Args),
+    /// Print the answer for a process that was attached to, and stop watching it
+    Detach(commands::attach::DetachArgs),
     /// Ask a running program why it is growing, and what it is leaking
     Leaks(commands::leaks::Args),
     /// Render stored reports as text, HTML, SARIF, pprof or JSON, merging several into one
@@ -80,6 +84,8 @@ fn execute_subcommand(words: Vec<OsString>) -> Result<Status> {
         Command::Check(args) => commands::check::execute(args),
         #[cfg(feature = "check")]
         Command::Model(args) => commands::model::execute(args),
+        Command::Attach(args) => commands::attach::execute(args),
+        Command::Detach(args) => commands::attach::detach(args),
         Command::Leaks(args) => commands::leaks::execute(args),
         Command::Env(args) => commands::env::execute(args),
         Command::Report(args) => commands::report::execute(args),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use heapwarden_monitor::query::{self, Question};
 use heapwarden_monitor::{Error, Result, Status};
 use heapwarden_report::text::{Renderer, fit};
-use heapwarden_report::{Report, check_writable, report_path};
+use heapwarden_report::{Gap, Report, check_writable, report_path};
 
 use crate::quantities;
 
@@ -17,7 +17,7 @@ const BAR_WIDTH: u64 = 30;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A process under `run` or `env`; the pid of `heapwarden run` stands for all that it watches
+    /// A process under `run`, `env` or `attach`; the pid of `heapwarden run` stands for all that it watches
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i32::MAX as i64))]
     pid: u32,
     /// Save the snapshot as JSON; /dev/stdout prints it in place of the text
@@ -44,12 +44,26 @@ pub fn execute(args: Args) -> Result<Status> {
         Error::new(format!("cannot write the snapshot to {}: {error}; give another path", path.display()))
     };
     json().map_or(Ok(()), |path| check_writable(&path).map_err(|error| cannot_save(&path, error)))?;
-    let mut report = scan(&args, !args.quiet)?;
+    let mut report = match scan(&args, !args.quiet) {
+        Ok(report) => report,
+        Err(error) => {
+            if let Some(report) = query::unwatched(args.pid) {
+                json().map_or(Ok(()), |path| report.save(&path).map_err(|error| cannot_save(&path, error)))?;
+                if json().is_none_or(|path| path.as_os_str() != "/dev/stdout") {
+                    let _ = io::stdout().write_all(Renderer::for_stdout().growth(&report, false).as_bytes());
+                }
+            }
+            return Err(error);
+        }
+    };
     loop {
         json().map_or(Ok(()), |path| report.save(&path).map_err(|error| cannot_save(&path, error)))?;
         let printed = json().is_some_and(|path| path.as_os_str() == "/dev/stdout") || print(&args, &report);
         if !args.watch || !printed {
-            return Ok(Status::Code(u8::from(!report.processes.iter().any(|process| process.leak_scan))));
+            // A process that keeps its own allocator has no scan, and its memory account is all the answer there is.
+            let is_answered = report.processes.iter().any(|process| process.leak_scan)
+                || report.has_gap(Gap::OwnAllocator) && report.coverage().watched == 0 && !report.memory.is_empty();
+            return Ok(Status::Code(u8::from(!is_answered)));
         }
         std::thread::sleep(args.every);
         report = match scan(&args, false) {

@@ -1,5 +1,6 @@
 //! One module for each subcommand: its flags, as `Args`, and `execute`.
 
+pub mod attach;
 #[cfg(feature = "check")]
 pub mod check;
 pub mod diff;

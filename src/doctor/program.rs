@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
+use heapwarden_allocators::{Survey, Symbol};
 use heapwarden_monitor::find_program;
 use heapwarden_symbols::{ModuleId, Obstacle, Symbolizer, hex, inspect};
 use object::read::elf::ElfFile64;
@@ -14,11 +15,7 @@ use super::Check;
 type Elf<'a> = ElfFile64<'a, LittleEndian, &'a ReadCache<File>>;
 
 /// A symbol that shows part of the program's memory to be out of our sight, what it is, and the way in.
-const PRIVATE_HEAPS: [(&str, &str, &str); 7] = [
-    ("_rjem_malloc", "Rust allocations go to a built-in jemalloc", "build without the #[global_allocator]"),
-    ("je_malloc", "it has a built-in jemalloc", "build with the system's allocator"),
-    ("mi_malloc", "it has a built-in mimalloc", "build with the system's allocator"),
-    ("tc_malloc", "it has a built-in tcmalloc", "build with the system's allocator"),
+const PRIVATE_HEAPS: [(&str, &str, &str); 3] = [
     ("_cgo_topofstack", "Go's own heap is not watched, only that of its C code", "use Go's pprof for the rest"),
     ("Py_BytesMain", "Python keeps small objects in pools of its own", "run it with PYTHONMALLOC=malloc"),
     ("zend_mm_gc", "PHP keeps its values in pools of its own", "run it with USE_ZEND_ALLOC=0"),
@@ -80,8 +77,24 @@ fn allocator(elf: &Elf) -> Check {
             "build without -fsanitize",
         );
     }
-    if elf.dynamic_symbols().any(|symbol| symbol.is_definition() && symbol.name() == Ok("malloc")) {
-        return Check::blocked(SUBJECT, "it defines its own malloc", "build with the system's allocator");
+    let mut survey = Survey::new(0, false);
+    for symbol in elf.dynamic_symbols().chain(elf.symbols()).filter(|symbol| symbol.is_definition()) {
+        survey.see(Symbol {
+            name: symbol.name_bytes().unwrap_or_default(),
+            value: symbol.address(),
+            size: symbol.size(),
+        });
+    }
+    if survey.has_unknown_malloc()
+        && elf.dynamic_symbols().any(|symbol| symbol.is_definition() && symbol.name() == Ok("malloc"))
+    {
+        let advice = "if that is jemalloc, mimalloc or tcmalloc, keep its symbols or give --debug-dir; or build with the system's allocator";
+        return Check::blocked(SUBJECT, "it defines its own malloc", advice);
+    } else if let Some(entry) = survey.entries(0).next() {
+        return Check::good(
+            SUBJECT,
+            format!("it has a built-in {:?}, which heapwarden takes over", entry.kind()).to_lowercase(),
+        );
     }
     match PRIVATE_HEAPS.into_iter().find(|(symbol, ..)| has(symbol)) {
         Some((_, state, advice)) => Check::limited(SUBJECT, state, advice),

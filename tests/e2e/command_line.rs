@@ -111,7 +111,7 @@ fn the_library_is_served_from_memory_when_every_directory_is_noexec() {
     }
     let script = r#"exec 9<"$(command -v heapwarden)"
         exec env -i PATH="$PATH" unshare --map-root-user --mount sh -ec 'cd /
-            for folder in /var/tmp /dev/shm /tmp; do mount -t tmpfs -o noexec none $folder; done
+            for folder in /var/cache /var/tmp /dev/shm /tmp; do mount -t tmpfs -o noexec none $folder; done
             /proc/self/fd/9 run --error-exitcode 9 -- printenv LD_PRELOAD'"#;
     let outcome = Session::shell(script).output();
     outcome.assert_code(0);

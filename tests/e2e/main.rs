@@ -1,6 +1,8 @@
 //! Runs the `heapwarden` executable on small programs with marked lines, and on real ones.
 
 mod aging;
+mod attach;
+mod built_in;
 mod cases;
 #[cfg(feature = "check")]
 mod check;

@@ -88,7 +88,7 @@ fn java() {
     assert_unchanged("javac", "", script);
 }
 
-/// Some builds of rustc have jemalloc inside, and then the report must say so.
+/// Some builds of rustc have jemalloc inside.
 #[test]
 fn rustc() {
     let script = r#"echo 'fn main() { println!("{}", (1..9).map(|n| n.to_string()).collect::<String>()) }' > a.rs; rustc a.rs; ./a"#;
@@ -96,7 +96,7 @@ fn rustc() {
     assert_eq!(outcome.stdout, "12345678\n", "{}", outcome.stderr);
     let report = outcome.report();
     assert!(report.findings.iter().all(|finding| finding.kind == Kind::Leak), "{}", outcome.stderr);
-    assert!(report.gaps().iter().all(|gap| gap.contains("its own allocator")), "{:#?}", report.gaps());
+    assert!(report.fully_watched(), "{:#?}", report.gaps());
 }
 
 /// Go insists on SA_ONSTACK handlers, and turns a nil dereference into a panic.

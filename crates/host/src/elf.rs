@@ -11,9 +11,12 @@ use libc::{Elf64_Ehdr, Elf64_Phdr, Elf64_Sym};
 
 const DT_STRTAB: usize = 5;
 const DT_SYMTAB: usize = 6;
+const DT_STRSZ: usize = 10;
 const DT_HASH: usize = 4;
 pub(crate) const DT_RELA: usize = 7;
 pub(crate) const DT_RELASZ: usize = 8;
+pub(crate) const DT_PLTRELSZ: usize = 2;
+pub(crate) const DT_JMPREL: usize = 23;
 const DT_INIT_ARRAY: usize = 25;
 const DT_INIT_ARRAYSZ: usize = 27;
 const DT_GNU_HASH: usize = 0x6fff_fef5;
@@ -56,6 +59,19 @@ impl Found {
 
     pub fn writable_segments(&self) -> impl Iterator<Item = Range<usize>> {
         self.ranges(|segment| segment.p_type == libc::PT_LOAD && segment.p_flags & libc::PF_W != 0)
+    }
+
+    pub(crate) fn with_later_segments(self) -> Self {
+        let end = self.ranges(|segment| segment.p_type == libc::PT_LOAD).map(|range| range.end).max();
+        Self { end: end.unwrap_or(self.end), ..self }
+    }
+
+    pub fn has_thread_locals(&self) -> bool {
+        self.ranges(|segment| segment.p_type == libc::PT_TLS).next().is_some()
+    }
+
+    pub fn is_code(&self, address: usize) -> bool {
+        self.protection_at(address).is_some_and(|protection| protection & libc::PROT_EXEC != 0)
     }
 
     fn ranges(&self, wanted: fn(&Elf64_Phdr) -> bool) -> impl Iterator<Item = Range<usize>> {
@@ -182,6 +198,28 @@ impl Object {
         let address = self.dynamic_value(wanted)?;
         // The loader relocates these in place, unless the section is read-only.
         Some(if address < self.bias { address + self.bias } else { address } as *const T)
+    }
+
+    /// The names that dynamic symbols point into.
+    pub fn symbol_names(&self) -> &[u8] {
+        self.array(DT_STRTAB, DT_STRSZ)
+    }
+
+    /// The dynamic symbol table. Without `whole`, it may stop after the part that has the imports.
+    pub fn symbol_table(&self, whole: bool) -> &[u8] {
+        // SAFETY: these are the tables that the loader itself searches, read as the ELF and GNU formats lay them out.
+        unsafe {
+            let hashed = self.table::<u32>(DT_GNU_HASH).map(|table| {
+                let [bucket_count, first_hashed, filter_words] = [0, 1, 2].map(|field| *table.add(field) as usize);
+                let buckets = core::slice::from_raw_parts(table.add(4 + 2 * filter_words), bucket_count);
+                let last_chain = buckets.iter().take_while(|_| whole).max().filter(|&&first| first != 0);
+                let is_last = |index: &usize| *buckets.as_ptr_range().end.add(index - first_hashed) & 1 != 0;
+                last_chain.and_then(|&first| (first as usize..).find(is_last)).map_or(first_hashed, |last| last + 1)
+            });
+            let count = hashed.or_else(|| Some(*self.table::<u32>(DT_HASH)?.add(1) as usize));
+            let table = self.table::<u8>(DT_SYMTAB).zip(count);
+            table.map_or(&[], |(start, count)| core::slice::from_raw_parts(start, count * size_of::<Elf64_Sym>()))
+        }
     }
 
     /// The entry that defines the default version of a symbol.

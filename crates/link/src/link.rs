@@ -8,7 +8,9 @@ use core::sync::atomic::Ordering::*;
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use heapwarden_host::startup;
-use heapwarden_protocol::{Features, Frame, Gap, MAX_MESSAGE_WORDS, Message, Note, Role, Segment, Slot, Stack};
+use heapwarden_protocol::{
+    Features, Frame, Gap, MAX_MESSAGE_WORDS, Message, Note, Role, Segment, SessionId, Slot, Stack,
+};
 use heapwarden_stacks::Modules;
 use heapwarden_sys::cell::{Flag, U32, U64, Usize};
 use heapwarden_sys::fork_mark::ForkMark;
@@ -81,6 +83,31 @@ impl Link {
         self.open(session::claim(&segment, process::id()));
     }
 
+    /// Joins a session while the process runs, and announces it. False if that cannot be done.
+    pub fn attach_late(&self, id: SessionId) -> bool {
+        self.detach();
+        self.writer.lock().command = Text::new();
+        let joined = self.session.join_late(id).and_then(|()| self.segment());
+        *self.asking.lock() = Some(0);
+        self.begin_afresh();
+        self.open(joined.and_then(|segment| session::claim(&segment, process::id())));
+        self.announce(Role::Exec);
+        self.is_open()
+    }
+
+    /// Leaves the session for good, without waiting for its monitor.
+    pub fn detach(&self) {
+        let mut writer = self.writer.lock();
+        if let Some(slot) = self.slot() {
+            writer.stalled_at = Some(slot.ring.read.load(Acquire));
+            self.push(&mut writer, slot, &Message::Note { note: Note::Detached });
+            slot.finished.store(1, Release);
+            self.ring_doorbell();
+        }
+        self.slot.set(0);
+        self.session.leave();
+    }
+
     fn open(&self, slot: Option<&'static Slot>) {
         self.pid.set(process::id());
         self.owner.set();
@@ -151,11 +178,15 @@ impl Link {
         self.pid.set(process::id());
         let slot = inherited.and(self.segment()).and_then(|segment| session::claim(&segment, self.pid.get()));
         self.slot.set(slot.map_or(0, |slot| core::ptr::from_ref(slot) as usize));
+        self.begin_afresh();
+        self.announce(role);
+    }
+
+    fn begin_afresh(&self) {
         self.writer.lock().stalled_at = None;
         self.noted_features.store(0, Relaxed);
         self.noted_gaps.iter().for_each(|noted| noted.store(false, Relaxed));
         self.modules.forget_announcements();
-        self.announce(role);
     }
 
     /// For a copy of the process that cannot take our locks, and must keep out of its parent's slot. It goes unwatched,

@@ -10,6 +10,8 @@ use heapwarden_sys::memory::{self, Hint};
 use heapwarden_sys::text::Text;
 use heapwarden_sys::{Errno, file, process, signal, syscall};
 
+use crate::admission;
+
 const ATTEMPTS: usize = 3;
 
 pub struct Session {
@@ -18,6 +20,8 @@ pub struct Session {
     slot_count: Usize,
     shm_id: Usize,
     own_monitor: Flag,
+    /// The process has left, and plain memory lies where the segment did.
+    has_left: Flag,
 }
 
 impl Default for Session {
@@ -30,7 +34,13 @@ type Joined = (Segment<'static>, Option<&'static Slot>);
 
 impl Session {
     pub const fn new() -> Self {
-        Self { start: Usize::new(0), slot_count: Usize::new(0), shm_id: Usize::new(0), own_monitor: Flag::new(false) }
+        Self {
+            start: Usize::new(0),
+            slot_count: Usize::new(0),
+            shm_id: Usize::new(0),
+            own_monitor: Flag::new(false),
+            has_left: Flag::new(false),
+        }
     }
 
     /// Whether this may be the main process of a container or a service, at whose end all the rest is killed.
@@ -58,7 +68,8 @@ impl Session {
 
     pub fn segment(&self) -> Option<Segment<'static>> {
         // SAFETY: `adopt` stored a segment, which is never detached.
-        (self.start.get() != 0).then(|| unsafe { Segment::at(self.start.get() as *const u8, self.slot_count.get()) })
+        (self.start.get() != 0 && !self.has_left.get())
+            .then(|| unsafe { Segment::at(self.start.get() as *const u8, self.slot_count.get()) })
     }
 
     pub fn adopt(&self, segment: Segment<'static>) {
@@ -70,6 +81,34 @@ impl Session {
         let (segment, slot) = self.find(pid)?;
         self.adopt(segment);
         slot
+    }
+
+    /// For a session that whoever traces the process has named. It takes the place of one that was left.
+    pub fn join_late(&self, id: SessionId) -> Option<()> {
+        let (bytes, place) = (Segment::bytes(id.slots), self.start.get());
+        (status_of(id.shm_id as usize)?.shm_segsz == bytes).then_some(())?;
+        let (place, flags) =
+            if place != 0 && id.slots == self.slot_count.get() { (place, libc::SHM_REMAP) } else { (0, 0) };
+        // SAFETY: the segment has the size that its name implies, and replaces only memory that stands in for one.
+        let segment = unsafe { Segment::at(syscall!(SYS_shmat, id.shm_id, place, flags).ok()? as *const u8, id.slots) };
+        self.adopt(segment);
+        self.shm_id.set(id.shm_id as usize);
+        self.has_left.set(false);
+        let _ = memory::hint(self.start.get()..self.start.get() + bytes, Hint::NoCoreDump);
+        if (segment.header.magic.load(Relaxed), segment.header.token.load(Relaxed)) != (MAGIC, id.token) {
+            self.leave();
+        }
+        self.segment().map(drop)
+    }
+
+    /// Other threads may still be writing to the segment, so it is not unmapped but replaced.
+    pub fn leave(&self) {
+        let Some(segment) = self.segment() else { return };
+        self.has_left.set(true);
+        let (bytes, flags) =
+            (Segment::bytes(segment.slots.len()), memory::PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE);
+        // SAFETY: any bytes are a valid segment.
+        let _ = unsafe { syscall!(SYS_mmap, self.start.get(), bytes, memory::READ_WRITE, flags, usize::MAX, 0) };
     }
 
     fn find(&self, pid: u32) -> Option<Joined> {
@@ -101,6 +140,8 @@ impl Session {
     fn attach(&self, name: &[u8]) -> Option<Segment<'static>> {
         let id = SessionId::parse(str::from_utf8(name).ok()?)?;
         let bytes = Segment::bytes(id.slots);
+        // After a change of user, the monitor lets us in for as long as this is kept.
+        let _admission = status_of(id.shm_id as usize).is_none().then(|| admission::ask(id));
         let status = status_of(id.shm_id as usize)?;
         // Root can attach anybody's memory, and must not tell its secrets to another user's monitor.
         let private =

@@ -3,6 +3,8 @@
 //! [`collect`] turns the shared memory into a report and trusts none of it. [`launch`] starts the program and stands
 //! in for it towards the shell. [`run`] and [`service`] drive the two; [`query`] asks a running monitor.
 
+mod admission;
+pub mod attach;
 mod collect;
 mod console;
 mod error;

@@ -41,6 +41,16 @@ pub fn thread_to_signal(pid: u32, signal: i32) -> Option<u32> {
     [oldest].into_iter().chain(alive).find(|&id| signal_set(id, "SigBlk") & signal_bit(signal) == 0).or(Some(oldest))
 }
 
+pub fn command(pid: u32) -> Vec<String> {
+    let text = fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
+    let words = text.split(|&byte| byte == 0).filter(|word| !word.is_empty());
+    words.map(|word| String::from_utf8_lossy(word).trim_end().to_owned()).collect()
+}
+
+pub fn processes() -> impl Iterator<Item = u32> {
+    fs::read_dir("/proc").into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+}
+
 pub fn parent(pid: u32) -> Option<u32> {
     status(pid, "PPid")?.parse().ok()
 }
@@ -56,8 +66,7 @@ pub fn own_pid_namespace() -> u64 {
 
 /// Our number for the process that calls itself `pid` in a nested pid namespace.
 pub fn outer_pid(namespace: u64, pid: u32) -> Option<u32> {
-    let numbers = fs::read_dir("/proc").ok()?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    numbers
+    processes()
         .filter(|outer| fs::metadata(format!("/proc/{outer}/ns/pid")).is_ok_and(|found| found.ino() == namespace))
         .find(|&outer| {
             status(outer, "NSpid").is_some_and(|pids| pids.split('\t').next_back() == Some(&pid.to_string()))

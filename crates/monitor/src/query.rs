@@ -8,7 +8,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::time::Duration;
 
-use heapwarden_report::{MAX_REPORT_BYTES, Report};
+use heapwarden_report::{Gap, MAX_REPORT_BYTES, Process, Report, host_name};
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Uid, geteuid};
 
@@ -36,13 +36,37 @@ pub fn snapshot(question: Question, mut progress: impl FnMut(u64, u64)) -> Resul
     let (pid, mut refusal) = (question.pid, None);
     for name in socket_names(pid)? {
         match ask(&name, question, &mut progress) {
-            Ok(report) => return Ok(report),
+            Ok(mut report) => {
+                report.memory.iter_mut().for_each(heapwarden_resident::tell_free_from_used);
+                return Ok(report);
+            }
             Err(error) => refusal = Some(Error::new(format!("cannot scan process {pid}: {error}"))),
         }
     }
     Err(refusal.unwrap_or_else(|| {
         Error::new(format!("the monitor of process {pid} has ended, or is in another network namespace"))
     }))
+}
+
+/// What /proc tells of a process that has no monitor. None if it may have one, or has ended.
+pub fn unwatched(pid: u32) -> Option<Report> {
+    socket_names(pid).unwrap_or_default().is_empty().then_some(())?;
+    let mut memory = heapwarden_resident::account(pid)?;
+    heapwarden_resident::tell_free_from_used(&mut memory);
+    let command = procfs::command(pid);
+    memory.program = command.first().cloned();
+    let process = Process { pid, program: memory.program.clone(), ..Process::default() };
+    let version = Some(env!("CARGO_PKG_VERSION").into());
+    let mut report =
+        Report { version, snapshot: true, command, host: host_name(), memory: vec![memory], ..Report::default() };
+    report.add_process(process.missed(Gap::NotAttached));
+    report.finish();
+    Some(report)
+}
+
+/// Whether a monitor listens for questions about the process.
+pub(crate) fn has_monitor(pid: u32) -> bool {
+    socket_names(pid).is_ok_and(|names| !names.is_empty())
 }
 
 /// Whether `pid` has ended or does so within a moment, which explains a snapshot that failed.
@@ -64,7 +88,7 @@ fn socket_names(pid: u32) -> Result<Vec<String>> {
     let segments = lineage.find_map(procfs::private_segments).unwrap_or_default();
     if segments.is_empty() {
         return Err(Error::new(format!(
-            "process {pid} is not watched; start it with `heapwarden run -- PROGRAM`, or with the variables from `heapwarden env`"
+            "process {pid} is not watched; `heapwarden attach {pid}` watches it from now on, and `heapwarden run -- PROGRAM` from its start"
         )));
     }
     let sockets =

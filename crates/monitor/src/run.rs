@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{env, process};
 
-use heapwarden_protocol::{Gap, OPTIONS_VARIABLE, OnError, SESSION_VARIABLE};
+use heapwarden_protocol::{DEBUG_VARIABLE, Gap, OPTIONS_VARIABLE, OnError, SESSION_VARIABLE};
 use heapwarden_report::Process;
 
 use crate::launch::{self, Side, Supervisor};
@@ -48,6 +48,7 @@ pub fn run(launch: Launch, mut settings: Settings) -> Result<Status> {
 
     let pid = launch::spawn(&program, &launch.command, &environment)?;
     launch::release_descriptors();
+    watcher.open_door();
     let supervisor = Supervisor::start(pid, pauses, move || shared.ring())
         .map_err(|error| Error::new(format!("cannot start a thread: {error}; process {pid} goes on unreported")))?;
     watcher.file.iter_mut().zip(&json).for_each(|(file, pattern)| file.rename(pattern, &name, pid));
@@ -104,7 +105,13 @@ fn environment(launch: &Launch, settings: &Settings, shared: Shared) -> Result<V
         (SESSION_VARIABLE.into(), shared.id.to_string().into()),
         (OPTIONS_VARIABLE.into(), options.join(",").into()),
     ];
-    Ok(ours.into_iter().chain(launch.extra_environment.clone()).collect())
+    // The runtime looks there for the symbols of a built-in allocator.
+    let debug_dirs = env::join_paths(&settings.debug_dirs).ok().filter(|dirs| !dirs.is_empty());
+    Ok(ours
+        .into_iter()
+        .chain(debug_dirs.map(|dirs| (DEBUG_VARIABLE.into(), dirs)))
+        .chain(launch.extra_environment.clone())
+        .collect())
 }
 
 fn wait_for_others(watcher: &mut Watcher) -> bool {
@@ -119,7 +126,7 @@ fn wait_for_others(watcher: &mut Watcher) -> bool {
 }
 
 /// A daemon's findings need somewhere to go, once standard error has been given up.
-fn spare_file(pid: u32) -> Option<ReportFile> {
+pub(crate) fn spare_file(pid: u32) -> Option<ReportFile> {
     Some(ReportFile::Spare(launch::private_directory()?.join(format!("report-{pid}.json"))))
 }
 

@@ -74,6 +74,22 @@ impl Shared {
         status(self.id.shm_id).map_or(0, |status| status.shm_nattch.saturating_sub(1))
     }
 
+    /// # Safety
+    /// Nothing refers to the segment afterwards.
+    pub unsafe fn unmap(self) {
+        // SAFETY: passed on to the caller.
+        unsafe { libc::shmdt(ptr::from_ref(self.segment.header).cast()) };
+    }
+
+    /// Lets another user map the segment too, or only its maker again. Those who have it mapped keep it.
+    pub fn give_to(&self, user: u32) -> io::Result<()> {
+        let mut status = status(self.id.shm_id).ok_or_else(io::Error::last_os_error)?;
+        status.shm_perm.uid = user;
+        // SAFETY: IPC_SET only reads the structure.
+        let failed = unsafe { libc::shmctl(self.id.shm_id, libc::IPC_SET, &mut status) } != 0;
+        if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
+    }
+
     pub fn doorbell(&self) -> &'static AtomicU32 {
         &self.segment.header.doorbell
     }

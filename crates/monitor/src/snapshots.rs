@@ -36,7 +36,7 @@ pub struct PendingSnapshot {
 
 impl PendingSnapshot {
     pub fn new(asker: Asker, only: Option<u32>, collector: &Collector) -> Self {
-        let watched = collector.running().filter(|image| image.own_allocator.is_none() || only.is_some());
+        let watched = collector.running();
         let pids: Vec<u32> =
             watched.filter_map(|image| image.pid).filter(|&pid| only.is_none_or(|only| only == pid)).collect();
         let now = Instant::now();
@@ -47,9 +47,7 @@ impl PendingSnapshot {
     pub fn advance(&mut self, collector: &mut Collector) -> bool {
         let answered = |image: &Image| image.answer.as_ref().is_some_and(|answer| answer.at >= self.asked);
         let reaping = have_copies_reaped(collector);
-        let pending = |image: &&Image| {
-            !answered(image) && !image.exiting && image.own_allocator.is_none() && image.fate.is_none()
-        };
+        let pending = |image: &&Image| !answered(image) && !image.exiting && image.fate.is_none();
         let pending: Vec<u32> = collector.running().filter(pending).filter_map(|image| image.pid).collect();
         self.unanswered.retain(|pid| pending.contains(pid));
         let turn = &self.unanswered[..self.unanswered.len().min(MAX_SCANS_AT_ONCE)];
@@ -101,7 +99,7 @@ fn have_copies_reaped(collector: &Collector) -> bool {
 ///
 /// It goes to one thread. Sent to the process, it can wake one thread and be taken by another, and then nothing resumes
 /// the first one's system call.
-fn signal(pid: u32, value: usize) -> bool {
+pub(crate) fn signal(pid: u32, value: usize) -> bool {
     let Some(thread) = procfs::thread_to_signal(pid, SNAPSHOT_SIGNAL) else { return false };
     // Yama may forbid this. The runtime needs it only for a hand-written call.
     let blocked_in = fs::read_to_string(format!("/proc/{pid}/task/{thread}/syscall")).unwrap_or_default();

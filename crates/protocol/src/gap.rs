@@ -33,6 +33,7 @@ gaps! {
     OwnAllocator = "own-allocator",
     EnvironmentCleared = "environment-cleared",
     LibraryUnreadable = "library-unreadable",
+    NotAttached = "not-attached",
     Emulated = "emulated",
     NeverAnnounced = "never-announced",
     ChildSkipped = "child-skipped",
@@ -67,7 +68,9 @@ gaps! {
     GuardsRanOut = "guards-ran-out",
     AsynchronousIo = "asynchronous-io",
     TranslateOnly = "translate-only",
+    PrivateHeap = "private-heap",
 
+    AttachedLate = "attached-late",
     GuardsOff = "guards-off",
     StaleOff = "stale-off",
     UninitOff = "uninit-off",

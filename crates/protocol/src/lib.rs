@@ -9,6 +9,7 @@
 #![cfg_attr(not(test), no_std)]
 
 mod gap;
+mod handover;
 mod interruption;
 mod ledger;
 mod message;
@@ -22,6 +23,7 @@ mod wire;
 use core::sync::atomic;
 
 pub use gap::Gap;
+pub use handover::*;
 pub use interruption::Interruption;
 pub use ledger::*;
 pub use message::*;
@@ -42,6 +44,8 @@ pub const OPTIONS_VARIABLE: &str = "HEAPWARDEN_OPTIONS";
 /// /dev/null and with only the `HEAPWARDEN_*` and `OTEL_*` variables, waits for that command to end, and tries again.
 /// The command leaves a detached monitor and a current link behind.
 pub const DIRECTORY_VARIABLE: &str = "HEAPWARDEN_DIR";
+/// Where to look for separate debug files, separated by colons.
+pub const DEBUG_VARIABLE: &str = "HEAPWARDEN_DEBUG_DIR";
 /// The path of the `heapwarden` executable; see [`DIRECTORY_VARIABLE`].
 pub const MONITOR_VARIABLE: &str = "HEAPWARDEN_MONITOR";
 

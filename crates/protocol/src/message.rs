@@ -270,6 +270,8 @@ wire_enum! {
         Used { features: u32 },
         /// `--halt` is ending the process with SIGABRT.
         Halted,
+        /// The process is leaving its session, and goes on unwatched.
+        Detached,
     }
 }
 
@@ -355,6 +357,8 @@ wire_enum! {
         Emulated,
         /// The user asked us not to follow into this program.
         Skipped,
+        /// The process was attached to, and has no library that it could pass on.
+        Attached,
     }
 }
 

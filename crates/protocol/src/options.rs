@@ -80,6 +80,8 @@ pub struct Options {
     pub lean: bool,
     /// Lay sparse pages over one another, which a child that is made behind libc's back would share.
     pub merge_pages: bool,
+    /// Leave the program with the allocator that it has built in or, under `attach`, with any.
+    pub keep_allocator: bool,
     /// In the process's CPU time. Zero turns aging off.
     pub stale_after_millis: u64,
     pub disabled: Features,
@@ -96,6 +98,7 @@ impl Options {
         seed: None,
         lean: false,
         merge_pages: false,
+        keep_allocator: false,
         stale_after_millis: 60_000,
         disabled: Features(0),
     };
@@ -120,6 +123,7 @@ impl Options {
                 ("seed", _, Ok(seed)) => options.seed = Some(seed),
                 ("lean", _, Ok(lean)) => options.lean = lean != 0,
                 ("merge-pages", _, Ok(merge)) => options.merge_pages = merge != 0,
+                ("keep-allocator", _, Ok(keep)) => options.keep_allocator = keep != 0,
                 ("stale-after-ms", _, Ok(millis)) => options.stale_after_millis = millis,
                 ("disabled", _, Ok(bits)) => options.disabled = Features(bits as u32),
                 _ => {}
@@ -144,7 +148,7 @@ impl fmt::Display for Options {
         write!(out, "frames={},on-error={on_error},guard={guard}", self.frames)?;
         write!(out, ",guard-rate={},guard-budget={}", self.guard_rate, self.guard_budget)?;
         write!(out, ",ask-guard={},lean={}", u8::from(self.ask_guard), u8::from(self.lean))?;
-        write!(out, ",merge-pages={}", u8::from(self.merge_pages))?;
+        write!(out, ",merge-pages={},keep-allocator={}", u8::from(self.merge_pages), u8::from(self.keep_allocator))?;
         write!(out, ",stale-after-ms={},disabled={}", self.stale_after_millis, self.disabled.0)?;
         self.seed.map_or(Ok(()), |seed| write!(out, ",seed={seed}"))
     }
@@ -166,6 +170,7 @@ mod tests {
             seed: Some(0),
             lean: true,
             merge_pages: true,
+            keep_allocator: true,
             stale_after_millis: 5,
             disabled: Features::WATCHPOINTS,
         };

@@ -31,6 +31,17 @@ impl SessionId {
     }
 }
 
+/// The abstract socket at which a process that has changed user shows its session's token. The monitor gives that user
+/// the segment, answers with a byte, and takes it back when the socket is closed.
+pub struct Door(pub SessionId);
+
+impl fmt::Display for Door {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        // Anybody can read the name. Some of the token keeps others from taking it first, and the rest stays secret.
+        write!(out, "heapwarden-door/{}/{:x}", self.0.shm_id, self.0.token >> 44)
+    }
+}
+
 impl fmt::Display for SessionId {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         write!(out, "{}:{}:{}", self.shm_id, self.slots, self.token)

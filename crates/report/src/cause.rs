@@ -66,6 +66,7 @@ impl Meaning {
             Gap::LibraryUnreadable => {
                 unwatched("it cannot read the runtime library, after a change of user or root directory")
             }
+            Gap::NotAttached => unwatched("it was neither started under heapwarden nor attached to"),
             Gap::Emulated => unwatched("it ran inside an emulator"),
             Gap::ChildSkipped => {
                 unwatched("the flags say not to follow into it; see --trace-children or --skip-children")
@@ -116,7 +117,9 @@ impl Meaning {
             }
             Gap::AsynchronousIo => weakened("it set up io_uring, after which uninitialised values were not tracked"),
             Gap::TranslateOnly => weakened("--translate-only: no access was checked"),
+            Gap::PrivateHeap => weakened("some of its blocks come from a built-in allocator that was left alone"),
 
+            Gap::AttachedLate => limited("what it allocated before `attach` was not watched"),
             Gap::GuardsOff => limited("--guard off: no sample of blocks was guarded"),
             Gap::StaleOff => limited("the search for stale memory was turned off"),
             Gap::UninitOff => limited("--uninit off: uninitialised values were not tracked"),

@@ -155,6 +155,9 @@ impl Report {
     /// The command that would tell the user more.
     pub fn next_command(&self) -> Option<String> {
         if let Some(process) = self.processes.iter().find(|process| !process.watched) {
+            if process.cause.as_deref() == Some(Gap::NotAttached.name()) {
+                return (self.snapshot && process.pid != 0).then(|| format!("heapwarden attach {}", process.pid));
+            }
             let program = process.program.as_ref().or(self.command.first())?;
             return Some(format!("heapwarden doctor {}", shell_word(program)));
         }

@@ -100,7 +100,8 @@ pub fn process(memory: &Memory) -> String {
     let program = memory.program.as_deref().and_then(|path| path.rsplit('/').next()).unwrap_or("a program");
     let trend = memory.bytes_per_second.map(|rate| format!(", growing {}", hourly(rate))).unwrap_or_default();
     let (pid, time, resident) = (memory.pid, duration(memory.seconds), size(memory.resident));
-    format!("{program} (pid {pid}), watched for {time}: {resident} resident{trend}")
+    let watched = if memory.seconds > 0.0 { format!(", watched for {time}") } else { String::new() };
+    format!("{program} (pid {pid}){watched}: {resident} resident{trend}")
 }
 
 /// `heap in use 702 MiB | free in the heap 41 MiB | ...`

@@ -83,8 +83,9 @@ pub enum Part {
     HeapInUse,
     /// Freed blocks, the quarantine, and the slack around blocks.
     HeapFree,
-    /// That of an allocator other than ours, in use or not.
+    /// That of an allocator other than ours, as far as it is not known to be free.
     UnwatchedHeap,
+    UnwatchedHeapFree,
     /// Where an interpreter keeps its small objects.
     Pools,
     Mappings,
@@ -96,10 +97,11 @@ pub enum Part {
 }
 
 impl Part {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::HeapInUse,
         Self::HeapFree,
         Self::UnwatchedHeap,
+        Self::UnwatchedHeapFree,
         Self::Pools,
         Self::Mappings,
         Self::Stacks,
@@ -114,6 +116,7 @@ impl Part {
             Self::HeapInUse => "heap_in_use",
             Self::HeapFree => "heap_free",
             Self::UnwatchedHeap => "unwatched_heap",
+            Self::UnwatchedHeapFree => "unwatched_heap_free",
             Self::Pools => "interpreter_pools",
             Self::Mappings => "mappings",
             Self::Stacks => "stacks",
@@ -128,6 +131,7 @@ impl Part {
             Self::HeapInUse => "heap in use",
             Self::HeapFree => "free in the heap",
             Self::UnwatchedHeap => "heap not watched",
+            Self::UnwatchedHeapFree => "free in that heap",
             Self::Pools => "interpreter's pools",
             other => other.name(),
         }

@@ -1,6 +1,7 @@
 //! Where another process's resident memory is, and what limits it. It needs only the pid, and never stops the process.
 
 mod cgroup;
+mod glibc;
 mod maps;
 mod pages;
 
@@ -19,6 +20,18 @@ pub type Claim = (Range<u64>, Part);
 pub fn account(pid: u32) -> Option<Memory> {
     let parts = Probe::open(pid)?.parts(Vec::new())?;
     Some(Memory { limit: Cgroup::of(pid).and_then(|group| group.limit()), ..Memory::new(pid, &parts) })
+}
+
+/// Tells the free part of glibc's heap from the rest. That reads the whole heap, so it is not for every sample.
+pub fn tell_free_from_used(memory: &mut Memory) {
+    let (used, free) = (Part::UnwatchedHeap.name(), Part::UnwatchedHeapFree.name());
+    let Some(&all @ 1..) = memory.parts.get(used) else { return };
+    let Some(Probe { folder, pages: Some(pages) }) = Probe::open(memory.pid) else { return };
+    let maps = fs::read(folder.join("maps")).unwrap_or_default();
+    let pieces = maps::divide(&String::from_utf8_lossy(&maps), Vec::new());
+    let heaps = pieces.into_iter().filter(|(_, part)| *part == Part::UnwatchedHeap).map(|(range, _)| range);
+    let bytes = glibc::free_bytes(&folder.join("mem"), &pages, heaps).min(all);
+    memory.parts.extend([(used.to_owned(), all - bytes), (free.to_owned(), bytes)]);
 }
 
 /// A look at one process. It holds a descriptor, so keep it no longer than the look takes.

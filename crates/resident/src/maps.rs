@@ -5,7 +5,7 @@ use std::ops::Range;
 use heapwarden_report::Part;
 
 /// glibc's heaps for further threads are aligned to this, and reserve this much.
-const ARENA: u64 = 64 << 20;
+pub const ARENA: u64 = 64 << 20;
 const LARGEST_STACK_GUARD: u64 = 64 << 10;
 
 struct Mapping<'a> {

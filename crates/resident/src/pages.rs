@@ -45,7 +45,7 @@ impl Pages {
     }
 
     /// In bytes, and never more than the length: a block may share its first and last pages.
-    pub fn resident(&mut self, range: Range<u64>) -> Option<u64> {
+    pub fn resident(&self, range: Range<u64>) -> Option<u64> {
         let pages = range.start / size()..range.end.div_ceil(size());
         let bytes = self.scan(pages.clone()).or_else(|| self.read(pages))?;
         Some(bytes.min(range.end.saturating_sub(range.start)))
@@ -115,7 +115,7 @@ mod tests {
             (0..WRITTEN / 10).for_each(|page| start.cast::<u8>().add(10 * page * size() as usize).write_volatile(1));
             start as u64
         };
-        let mut pages = Pages::open(Path::new("/proc/self/pagemap")).unwrap();
+        let pages = Pages::open(Path::new("/proc/self/pagemap")).unwrap();
         let expected = Some(WRITTEN as u64 / 10 * size());
         assert_eq!(pages.resident(start..start + LENGTH as u64), expected);
         assert_eq!(pages.read(start / size()..(start + LENGTH as u64) / size()), expected);

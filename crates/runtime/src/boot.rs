@@ -3,11 +3,11 @@
 use core::mem::transmute;
 
 use heapwarden_host as host;
-use heapwarden_protocol::{Message, Note, Role};
+use heapwarden_protocol::Role;
 use heapwarden_sys::cell::Flag;
 
-use crate::parts::{ACTIONS, HOST, LINK, MODULES, WALKER};
-use crate::{exit, fork, interpose, signals, snapshot, start, upkeep};
+use crate::parts::{ACTIONS, HOST, LINK, WALKER};
+use crate::{attached, exit, fork, interpose, signals, snapshot, start, takeover, upkeep};
 
 static HOOKED: Flag = Flag::new(false);
 
@@ -21,16 +21,16 @@ pub extern "C" fn hook_into_process() {
         return;
     }
     HOOKED.set(true);
+    if attached::take_up_first_request() {
+        return;
+    }
     start::ensure();
     LINK.announce(Role::Exec);
     let ours = host::own_object();
-    if let Some(theirs) = ours.earlier().find_map(|object| object.symbol(c"malloc")) {
-        let address = MODULES.frame_at(theirs).0;
-        LINK.send_with_stacks(&[&[address]], &Message::Note { note: Note::OwnAllocator { address } });
-        LINK.finish();
-        interpose::step_aside();
-    } else {
-        interpose::take_over(ours);
+    // SAFETY: no other thread exists yet.
+    match unsafe { takeover::at_start(ours) } {
+        Some(taken) => interpose::take_over(ours, |object| taken.has_operators_of(object)),
+        None => interpose::step_aside(),
     }
     // SAFETY: no other thread exists yet.
     unsafe { HOST.withdraw_missing_functions() };

@@ -38,6 +38,11 @@ pub fn end() {
 pub fn open_own_line(role: Role) {
     LINK.reopen(role);
     COPY.set(0);
+    begin_line();
+}
+
+/// Has all that the monitor was told be told again, in a new slot.
+pub fn begin_line() {
     ERRORS.seen.lock().forget();
     GUARDING.forget_watchpoints();
     HOLDERS.publish_all();

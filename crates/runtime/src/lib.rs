@@ -8,6 +8,7 @@
 #![no_std]
 
 pub mod alloc;
+mod attached;
 mod boot;
 pub mod checker;
 mod copy;
@@ -27,6 +28,7 @@ mod scanning;
 mod signals;
 mod snapshot;
 mod start;
+mod takeover;
 mod thread;
 pub mod tool_errors;
 mod upkeep;

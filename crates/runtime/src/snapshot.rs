@@ -6,7 +6,7 @@ use heapwarden_arch::handler;
 use heapwarden_detectors::scan::{Caller, KernelHeld};
 use heapwarden_host::STOP_SIGNAL;
 use heapwarden_protocol::{
-    Amount, Interruption, Message, REAP_VALUE, Role, SNAPSHOT_SIGNAL, SNAPSHOT_VALUE, ScanOutcome,
+    Amount, DETACH_VALUE, Interruption, Message, REAP_VALUE, Role, SNAPSHOT_SIGNAL, SNAPSHOT_VALUE, ScanOutcome,
 };
 use heapwarden_sys::lock::{self, Hold};
 use heapwarden_sys::{process, seccomp, signal, syscall, time};
@@ -14,6 +14,7 @@ use heapwarden_threads::{HANDLED, Reserved, Stopped, World};
 
 use crate::parts::{AGING, ALIASES, LINK, RESUMER, SIGNAL_STACKS, UNCOPIED, WORLD, locks_come_free};
 use crate::requested_scan::Request;
+use crate::rivals::RIVALS;
 use crate::scanning::{self, Depth};
 use crate::{copy, hooks, upkeep};
 
@@ -32,8 +33,11 @@ pub fn follow(number: i32) {
 }
 
 extern "C" fn answer(_: i32, sent: &Interruption, context: &mut libc::ucontext_t) -> usize {
-    if sent.asks_for(REAP_VALUE) {
+    if sent.asks_for(REAP_VALUE) || sent.asks_for(DETACH_VALUE) {
         copy::reap(libc::WNOHANG);
+        if sent.asks_for(DETACH_VALUE) {
+            detach();
+        }
         // SAFETY: the kernel called the handler, which holds nothing.
         unsafe { RESUMER.resume(sent, context) };
         return HANDLED;
@@ -63,6 +67,21 @@ extern "C" fn answer(_: i32, sent: &Interruption, context: &mut libc::ucontext_t
     // SAFETY: the kernel called the handler, which holds nothing.
     unsafe { RESUMER.resume(sent, context) };
     HANDLED
+}
+
+/// The detours stay, since blocks of ours may be freed at any time to come.
+fn detach() {
+    if !heapwarden_host::late::is_late() {
+        return;
+    }
+    RIVALS.gate.open.store(false, core::sync::atomic::Ordering::SeqCst);
+    signal::change_mask(libc::SIG_UNBLOCK, if lock::any_held() { 0 } else { signal::bit(STOP_SIGNAL) });
+    if !lock::any_held() && locks_come_free(World::LOCK_PATIENCE_MILLIS) {
+        SIGNAL_STACKS.on_work_stack(&mut || {
+            copy::end();
+            LINK.detach();
+        });
+    }
 }
 
 fn take(context: &libc::ucontext_t) -> Result<(), ScanOutcome> {

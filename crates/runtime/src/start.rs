@@ -40,11 +40,23 @@ pub fn ensure() {
 
 #[cold]
 fn start() {
+    let options = startup::variable(protocol::OPTIONS_VARIABLE).and_then(|text| str::from_utf8(text).ok());
+    bring_up(options.unwrap_or_default(), || {
+        if host::is_supported() {
+            LINK.attach();
+        }
+        if emulator::is_guest() {
+            emulator::stand_aside();
+        }
+    });
+}
+
+/// Call it once, while no other thread can enter this library. `join` opens the link, if that is not done later.
+pub fn bring_up(options: &str, join: impl FnOnce()) {
     let places = arch::QUIET_ADDRESSES;
     WINDOW.set(places.start + Random(startup::entropy()).below((places.len() / HUGE_PAGE) as u64) as usize * HUGE_PAGE);
-    let text = startup::variable(protocol::OPTIONS_VARIABLE).and_then(|text| str::from_utf8(text).ok());
     // SAFETY: there is one thread, and no part has started.
-    unsafe { OPTIONS.set(Options::parse(text.unwrap_or_default())) };
+    unsafe { OPTIONS.set(Options::parse(options)) };
 
     let mut free = Window(window());
     MEMORY.place(&mut free, 1 << 38);
@@ -60,12 +72,7 @@ fn start() {
     AGING.start(&mut free);
     GROWTH.start(&mut free);
     ALIASES.place(&mut free);
-    if host::is_supported() {
-        LINK.attach();
-    }
-    if emulator::is_guest() {
-        emulator::stand_aside();
-    }
+    join();
     GUARDING.start(&mut free);
 }
 

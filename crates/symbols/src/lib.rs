@@ -93,6 +93,25 @@ impl Symbolizer {
     }
 }
 
+pub struct Function {
+    /// As the linker knows it.
+    pub name: String,
+    pub start: u64,
+    pub size: u64,
+}
+
+/// All functions of a module, by address; none if it is stripped and has no debug file.
+pub fn functions(module: &ModuleId, debug_dirs: &[PathBuf]) -> Option<Vec<Function>> {
+    let module = Module::open(module, None, &Symbolizer::new(debug_dirs.to_vec()).debug_dirs);
+    Some(
+        module
+            .table()
+            .all_functions()?
+            .map(|(name, start, size)| Function { name: name.into(), start, size })
+            .collect(),
+    )
+}
+
 /// Lower-case hexadecimal, the way build ids are written.
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()

@@ -21,6 +21,7 @@ pub(crate) struct Table {
     functions: Vec<Symbol>,
     variables: Vec<Symbol>,
     names: Vec<u8>,
+    is_full: bool,
 }
 
 impl Table {
@@ -36,8 +37,11 @@ impl Table {
                 parsed.symbol_table()?;
             }
             let symbols = if full { parsed.elf_symbol_table() } else { parsed.elf_dynamic_symbol_table() };
-            let mut table =
-                Self { names: section(parsed, if full { ".strtab" } else { ".dynstr" })?, ..Self::default() };
+            let mut table = Self {
+                names: section(parsed, if full { ".strtab" } else { ".dynstr" })?,
+                is_full: full,
+                ..Self::default()
+            };
             for symbol in symbols.iter().filter(|symbol| ![SHN_UNDEF, SHN_ABS].contains(&symbol.st_shndx(LE))) {
                 let list = match symbol.st_type() {
                     STT_FUNC | STT_GNU_IFUNC => &mut table.functions,
@@ -63,6 +67,12 @@ impl Table {
     /// The variable that includes `address`, and the offset in it.
     pub fn variable(&self, address: u64) -> Option<(&str, u64)> {
         self.covering(&self.variables, address)
+    }
+
+    /// The name, address and size of each function; none if only exported ones are known.
+    pub fn all_functions(&self) -> Option<impl Iterator<Item = (&str, u64, u64)>> {
+        let named = self.functions.iter().filter_map(|symbol| Some((self.name(symbol)?, symbol.start, symbol.size)));
+        self.is_full.then_some(named)
     }
 
     pub fn has_function(&self, wanted: fn(&str) -> bool) -> bool {

@@ -7,6 +7,7 @@
 pub mod area;
 pub mod cell;
 pub mod cgroup;
+pub mod code;
 pub mod file;
 pub mod fork_mark;
 pub mod interleaving;

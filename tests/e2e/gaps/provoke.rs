@@ -17,6 +17,11 @@ pub fn shell(script: &str) -> Outcome {
                 grep -m1 'next:' >&2
             status=${PIPESTATUS[0]}; cp early.json report.json; echo >go; return $status
         }
+        attached() { # The final report of a shell that runs $1 once it has been attached to.
+            coproc dash -c "echo; read line; $1"
+            read -r _ <&"${COPROC[0]}"; heapwarden attach -q $COPROC_PID --json report.json; echo >&"${COPROC[1]}"; wait
+            until heapwarden report report.json 2>&1 | tail -1 | grep -v 'next: heapwarden leaks' | grep attached-late >&2; do sleep 0.02; done
+        }
         ask() { # A snapshot of the case $1, after the signal $2.
             coproc heapwarden run -q -- sh -c '"$P" "$0" 0; true' "$1" 2>/dev/null
             read -r _ pid <&"${COPROC[0]}"; kill "-$2" "$pid"
@@ -63,7 +68,8 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         Gap::ForeignMachine => Some(exec_with_header_byte(18, 183)),
         Gap::OwnAllocator => built("programs/own_allocator.c", "", ""),
         Gap::EnvironmentCleared => script("watch run sh -c 'env -i /bin/true; true'"),
-        Gap::LibraryUnreadable => as_root("watch run sh -c 'chroot --userspec 65534:65534 / /bin/true; true'"),
+        Gap::LibraryUnreadable => as_root("mkdir -m 700 ours; watch run --library-dir ours sh -c 'chroot --userspec 65534:65534 / /bin/true; true'"),
+        Gap::NotAttached => script("attached '/bin/true; exit'"),
         Gap::Emulated => have("qemu-x86_64").then(|| shell("watch run qemu-x86_64 /bin/true")),
         Gap::NeverAnnounced => script("watch run sh -c 'HEAPWARDEN_SESSION=none /bin/true; true'"),
         Gap::ChildSkipped => checked("watch check --skip-children '*/true' sh -c '/bin/true; true'"),
@@ -100,7 +106,9 @@ pub fn provoke(gap: Gap) -> Option<Outcome> {
         Gap::GuardsRanOut => script("watch run --guard-rate 10 --guard-budget 1M $P keeps_blocks 10000"),
         Gap::AsynchronousIo => checked("watch check $P sets_up_io_uring 0").filter(|outcome| !outcome.could_not_run()),
         Gap::TranslateOnly => checked("watch check --translate-only true"),
+        Gap::PrivateHeap => built("programs/built_in.cpp", crate::built_in::JEMALLOC, "an_arena_of_its_own"),
 
+        Gap::AttachedLate => script("attached exit"),
         Gap::GuardsOff => script("watch run --guard off true"),
         Gap::StaleOff => script("watch run --stale-after 0 true"),
         Gap::UninitOff => checked("watch check --uninit off true"),

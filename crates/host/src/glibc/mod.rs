@@ -6,6 +6,7 @@
 mod binding;
 pub mod descriptors;
 pub mod hooks;
+pub mod late;
 pub mod libpthread;
 #[cfg(heapwarden_preload)]
 mod musl;
@@ -28,6 +29,7 @@ use crate::elf::{Found, Object};
 const MULTIPLE_THREADS: usize = 0x18;
 
 pub use next::Next;
+pub use objects::all as all_objects;
 
 /// The reserved signal with which glibc makes every thread change its user.
 pub const STOP_SIGNAL: i32 = 33;
@@ -54,6 +56,7 @@ impl Host {
     /// `heap` is where the loader's own blocks will lie.
     pub fn start(&self, heap: Range<usize>) {
         self.finder.trust(heap);
+        self.finder.came_late.set(late::is_late());
         self.single_threaded.set(first_definition(c"__libc_single_threaded").unwrap_or(0));
     }
 
@@ -91,7 +94,7 @@ pub unsafe fn free_libraries(host: &Host) {
 
 /// The object that holds this code.
 pub fn own_object() -> &'static Object {
-    objects::all().find(|object| object.is_own()).expect("the loader knows this library")
+    late::own_object().or_else(|| objects::all().find(|object| object.is_own())).expect("the loader knows this library")
 }
 
 pub fn is_libc(object: &Object) -> bool {
@@ -145,7 +148,7 @@ pub fn first_definition(name: &CStr) -> Option<usize> {
 
 /// The definition that the program would have used without us.
 pub fn original(name: &CStr) -> Option<usize> {
-    own_object().later().find_map(|object| object.symbol(name))
+    if late::is_late() { late::original(name) } else { own_object().later().find_map(|object| object.symbol(name)) }
 }
 
 /// Where each thread's record for restartable sequences lies, from its thread pointer. Zero before 2.35.

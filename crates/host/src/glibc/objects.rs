@@ -4,7 +4,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Acquire;
 use core::sync::atomic::fence;
 
-use heapwarden_sys::cell::Usize;
+use heapwarden_sys::cell::{Flag, Usize};
 use heapwarden_sys::memory::is_readable;
 
 use super::Host;
@@ -41,6 +41,8 @@ pub(super) struct Finder {
     permanent: Usize,
     /// Memory in which a freed record stays mapped.
     trusted: [Usize; 2],
+    /// The process was running already, so only the objects before the loader are known to be permanent.
+    pub came_late: Flag,
 }
 
 /// In the loader's order. Go past the objects that the process started with only while no thread can unload one.
@@ -55,6 +57,7 @@ impl Finder {
             bounds: Usize::new(0),
             permanent: Usize::new(0),
             trusted: [const { Usize::new(0) }; 2],
+            came_late: Flag::new(false),
         }
     }
 
@@ -93,7 +96,8 @@ impl Finder {
             word(record, index) == own.bias && (inside..inside + LONGEST_LIBRARY).contains(&word(record, index + 1))
         };
         self.bounds.set((REAL..SEARCHED_WORDS).find(holds_bounds).expect("the loader knows where this library lies"));
-        self.permanent.set(all().count());
+        let is_loader = |object: &Object| object.symbol(c"_rtld_global").is_some();
+        self.permanent.set(all().take_while(|object| !(self.came_late.get() && is_loader(object))).count());
         self.function.set(MISSING);
     }
 
@@ -145,6 +149,11 @@ impl Host {
     /// The loaded object at an address. It takes no lock and is safe in a signal handler.
     pub fn find(&self, address: usize) -> Option<Found> {
         self.finder.find(address)
+    }
+
+    /// All of the object. [`Self::find`] gives only one segment of an executable that has holes between them.
+    pub fn find_whole(&self, object: &Object) -> Option<Found> {
+        self.find(object.symbol_names().as_ptr() as usize).map(Found::with_later_segments)
     }
 
     /// Whether [`Self::find`] may read a record that the loader has just freed, which must then stay accessible.

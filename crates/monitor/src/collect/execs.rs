@@ -32,6 +32,7 @@ impl Exec {
             (Some(obstacle), _) => gap_of(obstacle),
             (None, Preload::EnvironmentCleared) => Gap::EnvironmentCleared,
             (None, Preload::Withheld) => Gap::LibraryUnreadable,
+            (None, Preload::Attached) => Gap::NotAttached,
             (None, Preload::Emulated) => Gap::Emulated,
             (None, Preload::Passed) => Gap::NeverAnnounced,
         };

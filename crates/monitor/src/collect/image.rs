@@ -70,6 +70,7 @@ pub struct Image {
     /// Why it is ending without a scan.
     pub fate: Option<Gap>,
     pub exiting: bool,
+    pub detached: bool,
 }
 
 impl Image {
@@ -105,6 +106,7 @@ impl Image {
             own_allocator: None,
             fate: None,
             exiting: false,
+            detached: false,
         }
     }
 

@@ -159,6 +159,7 @@ impl Inbox {
             }
             Note::Halted => return image.fate = Some(Gap::Halted),
             Note::Gap { gap: gap @ Gap::RawFork } => return image.fate = Some(gap),
+            Note::Detached => return (image.detached, image.exiting) = (true, true),
             Note::Used { features } => return results.features |= features,
             Note::UnmodelledCalls { count, number } => return results.add_unmodelled_calls(count, number),
             Note::Gap { gap } => gap.into(),

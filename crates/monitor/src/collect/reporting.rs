@@ -65,8 +65,7 @@ impl Collector<'_> {
         }
         let any_running = !report.processes.is_empty();
         if only.is_none() {
-            let passed_over = self.running().filter(|image| image.own_allocator.is_some()).map(Image::process);
-            let missed = self.past_processes().chain(passed_over).filter(|process| process.cause.is_some());
+            let missed = self.past_processes().filter(|process| process.cause.is_some());
             missed.for_each(|process| report.add_process(Process { live_bytes: None, ..process }));
         }
         report.findings.extend(groups.iter().cloned());

@@ -29,6 +29,14 @@ enum Subject {
 
 impl Scan {
     pub fn leak(&mut self, leak: Leak, pid: u32, modules: &Modules, names: &mut Names) {
+        // tcmalloc drops an object of its own as it starts, on purpose.
+        let is_tcmallocs = |frame: &heapwarden_report::Frame| {
+            frame.function.as_ref().is_some_and(|name| name.starts_with("MallocExtension::"))
+        };
+        let maker = leak.allocated.get(..1).filter(|_| leak.direct == wire::Amount { blocks: 1, bytes: 8 });
+        if maker.is_some_and(|maker| names.stack(modules, maker).iter().any(is_tcmallocs)) {
+            return;
+        }
         let finding = Finding {
             pid: Some(pid),
             count: leak.direct.blocks.saturating_add(leak.indirect.blocks),

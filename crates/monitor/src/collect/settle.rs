@@ -151,7 +151,16 @@ impl Collector<'_> {
             return;
         }
         process.leak_scan = image.exit_scan == Some(Ok(()));
-        if process.watched && !process.leak_scan {
+        if process.watched && image.detached {
+            // `detach` asks for a snapshot first.
+            match image.answer.and_then(|answer| answer.scan.ok()) {
+                Some(scan) => {
+                    results.findings.absorb(scan.groups);
+                    process.leak_scan = true;
+                }
+                None => process = process.missed(Gap::StillRunning),
+            }
+        } else if process.watched && !process.leak_scan {
             if image.fate.is_none() {
                 results.add_holders(image.holders(&self.segment.slots[index], names));
             }

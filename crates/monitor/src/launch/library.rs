@@ -41,8 +41,9 @@ impl Library {
             });
         }
         let mut refusals = Vec::new();
-        for folder in caches() {
-            match self.place_in(&folder, 0o700) {
+        let places = public_caches().map(|folder| (folder, 0o755)).chain(caches().map(|folder| (folder, 0o700)));
+        for (folder, mode) in places {
+            match self.place_in(&folder, mode) {
                 Ok(path) => return Ok(path),
                 Err(error) => refusals.push(refusal(&folder, error)),
             }
@@ -102,6 +103,23 @@ fn prepare(folder: &Path, mode: u32) -> io::Result<PathBuf> {
     DirBuilder::new().recursive(true).mode(mode).create(folder)?;
     let folder = folder.canonicalize()?;
     check_fit(&folder).map(|()| folder)
+}
+
+/// What root starts may change user and then exec, so root keeps the library where all can read it.
+fn public_caches() -> impl Iterator<Item = PathBuf> {
+    let is_wanted = geteuid().is_root() && env::var_os("XDG_CACHE_HOME").is_none();
+    let folders = [
+        "/var/cache/heapwarden",
+        "/tmp/heapwarden-library",
+        "/var/tmp/heapwarden-library",
+        "/dev/shm/heapwarden-library",
+    ];
+    let is_there = |folder: &PathBuf| {
+        // The umask may have kept others out.
+        let is_new = fs::create_dir(folder).is_ok();
+        is_new && fs::set_permissions(folder, Permissions::from_mode(0o755)).is_ok() || folder.is_dir()
+    };
+    folders.into_iter().filter(move |_| is_wanted).map(PathBuf::from).filter(is_there)
 }
 
 fn caches() -> impl Iterator<Item = PathBuf> {

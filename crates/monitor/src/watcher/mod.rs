@@ -11,6 +11,7 @@ use answering::SnapshotScheduler;
 use heapwarden_report::{Report, host_name};
 use printing::Printer;
 
+use crate::admission::Doorkeeper;
 use crate::collect::{Census, Collector, chosen_gaps};
 use crate::report_file::ReportFile;
 use crate::shared::{self, Shared};
@@ -36,6 +37,7 @@ pub struct Watcher {
     pub printer: Printer,
     pub hooks: Vec<Box<dyn Hook>>,
     scheduler: SnapshotScheduler,
+    door: Option<Doorkeeper>,
     /// What every report of this session starts from.
     blank: Report,
     stale_after_millis: u64,
@@ -60,6 +62,7 @@ impl Watcher {
             printer: Printer::new(settings.quiet, settings.text, settings.fail_on.growth),
             scheduler: SnapshotScheduler::new(shared.id.shm_id, settings.periodic, &settings.hooks),
             hooks: settings.hooks,
+            door: Doorkeeper::new(shared),
             blank: Report {
                 version: Some(env!("CARGO_PKG_VERSION").into()),
                 mode: Some(settings.mode.into()),
@@ -167,7 +170,13 @@ impl Watcher {
 
     pub fn detached(&mut self) {
         self.shared.segment.header.detached_monitor.store(std::process::id(), Release);
+        self.open_door();
         self.hooks.iter_mut().for_each(|hook| hook.detached());
+    }
+
+    /// Starts a thread, which does not come along to the background.
+    pub fn open_door(&self) {
+        self.door.iter().for_each(Doorkeeper::serve);
     }
 
     fn read(&mut self, census: Census) -> bool {

@@ -32,7 +32,7 @@ impl Renderer {
 
     fn causes(&self, lines: &mut Vec<String>, report: &Report, with_stacks: bool) {
         if report.growth.is_empty() {
-            return lines.extend(report.snapshot.then(|| words::nothing_grows(report)));
+            return lines.extend((report.snapshot && report.mode.is_some()).then(|| words::nothing_grows(report)));
         }
         let causes = &report.growth[..report.growth.len().min(MAX_CAUSES)];
         let widest = |text: fn(_) -> String| causes.iter().map(|growth| text(growth).len()).max().unwrap_or(0);

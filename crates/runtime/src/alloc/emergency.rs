@@ -8,6 +8,7 @@ use core::sync::atomic::Ordering::*;
 use heapwarden_sys::memory;
 
 use super::BlockSpec;
+use crate::rivals::RIVALS;
 
 const BYTES: usize = 64 << 20;
 const HEADER: usize = 16;
@@ -24,6 +25,7 @@ fn range() -> Range<usize> {
 #[cold]
 pub fn allocate(spec: &BlockSpec) -> Option<usize> {
     if range().is_empty() {
+        RIVALS.have_emergency_blocks();
         let fresh = memory::map(BYTES, memory::PRIVATE | libc::MAP_NORESERVE).ok()?;
         let _ = START.compare_exchange(0, fresh, AcqRel, Acquire);
     }

@@ -93,6 +93,12 @@ fn inspect(block: &Block, call: &Call) {
     unsafe { GUARDING.inspect(block, &HeapEvents::during(call)) }
 }
 
+/// Whether the address is in memory that we hand out.
+#[inline]
+pub fn is_ours(address: usize) -> bool {
+    HEAP.extent().contains(&address) || emergency::size_of(address).is_some()
+}
+
 fn live_block(address: usize) -> Option<Block<'static>> {
     HEAP.block_at(address).filter(|block| block.start == address && block.tag.is_live())
 }

@@ -64,6 +64,7 @@ pub(super) fn preload_for<'a>(mut entries: impl Iterator<Item = &'a CStr> + Clon
         [SESSION_VARIABLE, DIRECTORY_VARIABLE].iter().any(|name| startup::value_of(name, entry).is_some())
     });
     match entries.any(names_library) {
+        _ if host::late::is_late() => Preload::Attached,
         true if library_is_unreadable() || path.is_some_and(is_32_bit) => Preload::Withheld,
         true if has_session => Preload::Passed,
         _ => Preload::EnvironmentCleared,

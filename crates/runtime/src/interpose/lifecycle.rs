@@ -33,7 +33,7 @@ pub unsafe extern "C" fn daemon(keep_directory: i32, keep_descriptors: i32) -> i
 }
 
 /// Runs our own fork handlers around a call that returns zero in the child.
-pub(super) fn forking(call: impl FnOnce() -> i64) -> i64 {
+pub(crate) fn forking(call: impl FnOnce() -> i64) -> i64 {
     if !LINK.is_own_process() {
         return call();
     }

@@ -20,7 +20,7 @@ use crate::{hooks, start, thread};
 /// may still have arguments. glibc's own allocator happens to change few of them; ours changes none for the loader.
 static LOADER: VectorGuard = VectorGuard::new();
 
-pub(super) fn keep_loaders_vectors() {
+pub(crate) fn keep_loaders_vectors() {
     if let Some(loader) = HOST.find(host::loader_address()) {
         LOADER.cover(loader.start..loader.end);
     }
@@ -102,10 +102,18 @@ extern "C" fn do_realloc(address: usize, size: usize, call: &Call) -> usize {
 }
 
 extern "C" fn do_reallocarray(address: usize, count: usize, size: usize, call: &Call) -> usize {
-    do_realloc(address, arguments::product(count, size), call)
+    // As libc's does, it goes to a `realloc` that comes before ours.
+    match RIVALS.earlier_realloc.get() {
+        theirs @ 1.. if !alloc::is_ours(address) && (address != 0 || !RIVALS.is_open()) => {
+            // SAFETY: the type is that of `realloc`.
+            let theirs = unsafe { core::mem::transmute::<usize, extern "C" fn(usize, usize) -> usize>(theirs) };
+            theirs(address, count.saturating_mul(size))
+        }
+        _ => do_realloc(address, arguments::product(count, size), call),
+    }
 }
 
-pub(super) fn aligned(alignment: usize, size: usize, family: State, call: &Call) -> Option<usize> {
+pub(crate) fn aligned(alignment: usize, size: usize, family: State, call: &Call) -> Option<usize> {
     let spec = BlockSpec { alignment: alignment.max(ALIGNMENT), ..BlockSpec::plain(size, family) };
     Some(without_traces(alloc::allocate(spec, call)?))
 }

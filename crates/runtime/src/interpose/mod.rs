@@ -26,9 +26,11 @@ use crate::parts::HOST;
 use crate::rivals::RIVALS;
 
 /// Makes ours the only allocator, also for libraries that bind to libc's directly.
-pub(crate) fn take_over(ours: &'static Object) {
+///
+/// `are_operators_ours` tells of an object whose `new` and `delete` are an allocator's, and lead here already.
+pub(crate) fn take_over(ours: &'static Object, are_operators_ours: impl Fn(&Object) -> bool) {
     malloc::keep_loaders_vectors();
-    operators::decide_whether_to_forward(ours);
+    operators::decide_whether_to_forward(ours, are_operators_ours);
     for object in ours.later() {
         if host::is_libc(object) {
             RIVALS.free.address();

@@ -121,12 +121,12 @@ pub(super) fn forward_all() {
 }
 
 /// An operator in the program, or in a library that it has before the C++ one, replaces the standard's.
-pub(super) fn decide_whether_to_forward(ours: &'static Object) {
+pub(super) fn decide_whether_to_forward(ours: &'static Object, are_ours: impl Fn(&Object) -> bool) {
     let is_standard = |object: &Object| object.symbol(c"__cxa_throw").is_some();
     let is_allocator = |object: &Object| object.symbol(c"malloc").is_some();
     let libraries = ours.later().take_while(|object| !is_standard(object) && !host::is_libc(object));
     let mut candidates = ours.earlier().chain(libraries.filter(|object| !is_allocator(object)));
-    if candidates.any(|object| NEXT.iter().any(|next| object.symbol(next.name).is_some())) {
+    if candidates.any(|object| !are_ours(object) && NEXT.iter().any(|next| object.symbol(next.name).is_some())) {
         forward_all();
         LINK.note_gap(heapwarden_protocol::Gap::OwnOperators);
     }

@@ -22,7 +22,9 @@ struct Shell {
 impl Shell {
     /// None if there is no shell, or nobody to tell of it.
     fn prepare() -> Option<Self> {
-        let preload = if is_skipped(SHELL, None::<core::iter::Empty<_>>) {
+        let preload = if host::late::is_late() {
+            Preload::Attached
+        } else if is_skipped(SHELL, None::<core::iter::Empty<_>>) {
             withhold_library();
             Preload::Skipped
         } else if library_is_unreadable() {
