@@ -1,6 +1,7 @@
 //! `attach` and `detach`, on processes that the tests start bare.
 
 use std::fs;
+use std::time::{Duration, Instant};
 
 use heapwarden_report::{Gap, Kind, Report};
 
@@ -98,6 +99,30 @@ fn a_session_for_a_duration_ends_with_its_command() {
         (!fs::read_to_string(format!("/proc/{pid}/maps")).unwrap().contains("/SYSV")).then_some(())
     });
     assert_ends_well(running);
+}
+
+#[test]
+fn a_process_is_sound_wherever_its_tracer_is_killed() {
+    for delay in [0, 0, 100, 1000, 5000] {
+        let (mut running, pid) = start(&Program::build_with(SOURCE, "-O1 "), "leaks", 24);
+        let descriptors = || fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count();
+        let before = descriptors();
+        let asking = Session::bare(HEAPWARDEN).args(["attach", &pid.to_string(), "--for", "1h"]).spawn();
+        let children = format!("/proc/{0}/task/{0}/children", asking.pid());
+        let monitor = eventually("it forks", || fs::read_to_string(&children).ok()?.trim().parse().ok());
+        let file = |name| fs::read_to_string(format!("/proc/{pid}/{name}")).unwrap();
+        let start = Instant::now();
+        while file("status").contains("TracerPid:\t0")
+            && !file("maps").contains("/SYSV")
+            && start.elapsed().as_secs() < 5
+        {}
+        std::thread::sleep(Duration::from_micros(delay));
+        [monitor, asking.pid()].into_iter().for_each(|ours| send_signal(ours, libc::SIGKILL));
+        asking.finish();
+        serve(&mut running, 1);
+        assert_eq!(descriptors(), before);
+        assert_ends_well(running);
+    }
 }
 
 #[test]

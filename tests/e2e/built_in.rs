@@ -36,6 +36,11 @@ fn each_allocator_is_watched_and_answers_as_it_did() {
 }
 
 #[test]
+fn jemallocs_operators_tell_a_mismatch() {
+    Session::new("run").case(&Program::build_with(SOURCE, JEMALLOC), "a_mismatch").output().only(Kind::MismatchedFree);
+}
+
+#[test]
 fn a_stripped_program_is_watched_only_with_its_debug_file() {
     let program = Program::build_with(SOURCE, JEMALLOC);
     let script = |flags: &str| {

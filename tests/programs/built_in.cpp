@@ -1,6 +1,5 @@
 // Uses the whole interface of the allocator that it is linked with: JEMALLOC, MIMALLOC or TCMALLOC.
 #include <malloc.h>
-#include <sys/mman.h>
 
 #include <cstdint>
 #include <new>
@@ -33,6 +32,8 @@ CASE(bugs) {
     free(hide(local));                      // stack address
     *hide((char *)ALLOCATE(n + 100)) = 'l'; // lost block
 }
+
+CASE(a_mismatch) { free(hide(new long)); }
 
 CASE(the_standard_interface) {
     void *block;

@@ -10,4 +10,4 @@ mod survey;
 mod table;
 
 pub use shape::{Action, Argument, Family, Shape};
-pub use survey::{Entry, Kind, Survey, Symbol, is_entry_point, may_carry_allocator};
+pub use survey::{Entry, Kind, Survey, Symbol, is_entry_point, marks_operators, may_carry_allocator};

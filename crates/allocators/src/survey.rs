@@ -91,6 +91,11 @@ pub fn is_entry_point(name: &[u8]) -> bool {
     row_of(name).is_some()
 }
 
+/// Whether a function shows that its object's C++ operators are an allocator's.
+pub fn marks_operators(name: &str) -> bool {
+    row_of(name.as_bytes()).is_some_and(|row| ROWS[row].shape.action == Action::MarksOperators)
+}
+
 /// A quick test by what an object imports, which every one of the allocators passes.
 pub fn may_carry_allocator(has_thread_locals: bool, imports: impl Fn(&[u8]) -> bool) -> bool {
     has_thread_locals && imports(b"madvise") && (imports(b"sbrk") || imports(b"getrusage") || imports(b"sched_getcpu"))

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use heapwarden_arch::RED_ZONE;
-use heapwarden_arch::remote::{Stopped, VECTOR_ALIGNMENT, vectors_for_frame};
+use heapwarden_arch::remote::{SECOND_ARGUMENT, Stopped, VECTOR_ALIGNMENT, vectors_for_frame};
 
 use crate::loader::Libc;
 use crate::process::Process;
@@ -54,27 +54,39 @@ impl<'a> Errand<'a> {
         let [a, b, c, d] = self.process.array(errno).ok_or(Refusal::NoSafePoint)?;
         let swapped = self.put(&[b, a, d, c])?;
         let last = self.add_frame(going_on, self.thread.tracee.mask()?, vectors)?;
-        self.add_frame(going_on.calling(self.libc.swab, [swapped, errno, 4], last), ALL_SIGNALS, 0)
+        self.add_frame(going_on.calling(self.libc.swab, [swapped, errno, 4, 0], last), ALL_SIGNALS, 0)
     }
 
     /// Adds a call before those that are there.
-    pub fn precede(&mut self, function: usize, arguments: [usize; 3]) -> Result<()> {
+    pub fn precede(&mut self, function: usize, arguments: [usize; 4]) -> Result<()> {
         let frame = self.continuation()?;
         let registers = self.thread.going_on.calling(function, arguments, frame);
         self.add_frame(registers, ALL_SIGNALS, 0).map(drop)
     }
 
     /// Points the thread at a call before those that are there. It makes them all once it is let go.
-    pub fn begin_with(&mut self, function: usize, arguments: [usize; 3]) -> Result<()> {
+    pub fn begin_with(&mut self, function: usize, arguments: [usize; 4]) -> Result<()> {
         let frame = self.continuation()?;
-        let registers = self.thread.going_on.calling(function, arguments, frame);
-        self.thread.tracee.set_registers(registers)?;
+        self.point_at(function, arguments, frame)
+    }
+
+    fn point_at(&self, function: usize, arguments: [usize; 4], stack: usize) -> Result<()> {
+        self.thread.tracee.set_registers(self.thread.going_on.calling(function, arguments, stack))?;
         self.thread.tracee.set_mask(ALL_SIGNALS)
     }
 
-    /// Has the thread make a system call now, and returns its result with the thread stopped again.
-    pub fn system_call(&mut self, number: i64, first: usize, second: usize) -> Result<i64> {
-        self.begin_with(self.libc.syscall, [number as usize, first, second])?;
+    /// Has the thread make a file in memory now, and adds the call that closes it. Returns the system call's result, with
+    /// the thread stopped again.
+    pub fn make_memory_file(&mut self, name: usize) -> Result<i64> {
+        self.precede(self.libc.syscall, [libc::SYS_close as usize, usize::MAX, 0, 0])?;
+        let closing = self.continuation()?;
+        // The thread tells that call the descriptor by itself, so it is closed even if we never learn it.
+        if let Some(store_result) = self.libc.store_result {
+            self.lowest -= size_of::<usize>();
+            self.process.write(self.lowest, &store_result.to_ne_bytes())?;
+        }
+        let arguments = [libc::SYS_memfd_create as usize, name, libc::MFD_CLOEXEC as usize, closing + SECOND_ARGUMENT];
+        self.point_at(self.libc.syscall, arguments, self.lowest)?;
         let (tracee, deadline) = (&mut self.thread.tracee, Instant::now() + PATIENCE);
         for _entry_and_exit in 0..2 {
             tracee.step();
@@ -85,6 +97,7 @@ impl<'a> Errand<'a> {
                 None => return Err(Refusal::ThreadsDidNotStop),
             }
         }
-        Ok(tracee.registers()?.result())
+        let result = tracee.registers()?.result();
+        self.process.write(closing + SECOND_ARGUMENT, &result.to_ne_bytes()).map(|()| result)
     }
 }

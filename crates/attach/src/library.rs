@@ -99,7 +99,7 @@ impl<'a> Library<'a> {
         let (handover, request) = (base + self.handover.0, order.put(&mut errand)?);
         let outcome = handover + offset_of!(Handover, outcome);
         process.write(outcome, &0usize.to_ne_bytes())?;
-        errand.begin_with(base + self.rejoin, [request, 0, 0])?;
+        errand.begin_with(base + self.rejoin, [request, 0, 0, 0])?;
         drop(errand);
         wait_until(process, || process.word(outcome) != Some(0)).map(|()| handover)
     }
@@ -108,15 +108,11 @@ impl<'a> Library<'a> {
     pub fn load(&self, process: &Process, libc: &Libc, mut errand: Errand, order: &Order) -> Result<usize> {
         let (request, name) = (order.put(&mut errand)?, errand.put(ATTACHED_NAME.to_bytes_with_nul())?);
         let path = errand.put(&[0; PATH_BYTES])?;
-        let descriptor = match errand.system_call(libc::SYS_memfd_create, name, libc::MFD_CLOEXEC as usize)? {
+        let descriptor = match errand.make_memory_file(name)? {
             error @ ..0 => return Err(Refusal::NoMemoryFile(io::Error::from_raw_os_error(-error as i32))),
             descriptor => descriptor as usize,
         };
-        // First of all, so that the file is closed whatever becomes of us.
-        let closing = [libc::SYS_close as usize, descriptor, 0];
-        errand.begin_with(libc.syscall, closing)?;
-        errand.precede(libc.syscall, closing)?;
-        libc.dlerror.map_or(Ok(()), |dlerror| errand.precede(dlerror, [0; 3]))?;
+        libc.dlerror.map_or(Ok(()), |dlerror| errand.precede(dlerror, [0; 4]))?;
 
         let link = format!("/proc/{}/fd/{descriptor}", errand.thread.tracee.id);
         let fill = |mut file: File| {
@@ -125,7 +121,7 @@ impl<'a> Library<'a> {
         };
         File::options().write(true).open(&link).and_then(fill).map_err(Refusal::while_trying("write the library"))?;
         process.write(path, format!("{FOLDER}{descriptor}").as_bytes())?;
-        errand.begin_with(libc.dlopen, [path, libc.flags, 0])?;
+        errand.begin_with(libc.dlopen, [path, libc.flags, 0, 0])?;
         drop(errand);
 
         wait_until(process, || !fs::read_link(&link).is_ok_and(|file| is_attached_library(&file.to_string_lossy())))?;

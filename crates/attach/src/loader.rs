@@ -57,6 +57,7 @@ pub fn is_libc(module: &Module) -> bool {
 /// Addresses in the process.
 pub struct Libc {
     pub signal_return: usize,
+    pub store_result: Option<usize>,
     pub syscall: usize,
     pub dlopen: usize,
     /// Where `dlopen` keeps its error for later.
@@ -75,12 +76,14 @@ impl Libc {
             let libc = modules.iter().find(|module| is_libc(module))?;
             memchr::memmem::find(&libc.names, b"GLIBC_2.28\0")?;
             let code = libc.ranges(PT_LOAD, PF_X).next()?;
-            let at = memchr::memmem::find(&process.read(code.start, code.len()).ok()?, &remote::SIGNAL_RETURN)?;
+            let bytes = process.read(code.start, code.len()).ok()?;
+            let find = |wanted: &[u8]| memchr::memmem::find(&bytes, wanted).map(|at| code.start + at);
             let errno = libc.symbol("__errno_location")?;
             // Before 2.34, `dlopen` is in a library that the process may lack.
             let public = libc.symbol("dlopen");
             Some(Self {
-                signal_return: code.start + at,
+                signal_return: find(&remote::SIGNAL_RETURN)?,
+                store_result: find(&remote::STORE_RESULT),
                 syscall: libc.symbol("syscall")?,
                 dlopen: public.or_else(|| libc.symbol("__libc_dlopen_mode"))?,
                 dlerror: libc.symbol("dlerror"),

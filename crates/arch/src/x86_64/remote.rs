@@ -9,7 +9,11 @@ use super::{Registers, code};
 
 /// libc's `__restore_rt`.
 pub const SIGNAL_RETURN: [u8; 9] = [0x48, 0xc7, 0xc0, 15, 0, 0, 0, 0x0f, 0x05];
+/// `mov [rdx], eax; ret`. After libc's `syscall`, it stores the result at the system call's third argument.
+pub const STORE_RESULT: [u8; 3] = [0x89, 0x02, 0xc3];
 pub const FRAME_BYTES: usize = 320;
+/// Where a frame has the second argument of its call.
+pub const SECOND_ARGUMENT: usize = 15 * 8;
 /// For `PTRACE_GETREGSET`, and more than it ever returns.
 pub const VECTOR_SET: usize = 0x202;
 pub const VECTOR_BYTES: usize = 16 << 10;
@@ -97,11 +101,11 @@ impl Stopped {
     }
 
     /// The registers that call a function, which returns through the frame at `frame`.
-    pub fn calling(&self, function: usize, [first, second, third]: [usize; 3], frame: usize) -> Self {
+    pub fn calling(&self, function: usize, [first, second, third, fourth]: [usize; 4], frame: usize) -> Self {
         const DIRECTION_FLAG: u64 = 1 << 10;
-        let [rip, rsp, rdi, rsi, rdx] = [function, frame, first, second, third].map(|value| value as u64);
+        let [rip, rsp, rdi, rsi, rdx, rcx] = [function, frame, first, second, third, fourth].map(|value| value as u64);
         let eflags = self.0.eflags & !DIRECTION_FLAG;
-        Self(libc::user_regs_struct { rip, rsp, rdi, rsi, rdx, eflags, rax: 0, orig_rax: u64::MAX, ..self.0 })
+        Self(libc::user_regs_struct { rip, rsp, rdi, rsi, rdx, rcx, eflags, rax: 0, orig_rax: u64::MAX, ..self.0 })
     }
 
     /// The highest place for a frame that ends at or below `top`.

@@ -29,7 +29,11 @@ pub fn is_false_mismatch(error: &wire::Error, modules: &Modules, names: &mut Nam
     // `operator delete` jumps to `free` and leaves no frame, so having one is all that can be seen.
     in_operator_new
         || freed_by == Family::Malloc
-            && error.at.first().is_some_and(|&caller| names.module_defines(modules, caller, is_replaceable_delete))
+            && error.at.first().is_some_and(|&caller| {
+                // A built-in jemalloc's operators have been taken over.
+                names.module_defines(modules, caller, is_replaceable_delete)
+                    && !names.module_defines(modules, caller, heapwarden_allocators::marks_operators)
+            })
 }
 
 fn is_in_replaceable_new(frame: &Frame) -> bool {
