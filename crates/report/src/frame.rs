@@ -99,8 +99,11 @@ impl Frame {
     }
 
     fn distance_from_user(&self) -> (bool, bool, bool, bool) {
+        // What `#[global_allocator]` expands to lies in the user's file, and in every stack.
+        let is_shim =
+            self.function.as_ref().is_some_and(|name| name.starts_with("__rust") || name.starts_with("__rg_"));
         // An interpreter that was built here has lines too.
-        (self.is_runtime(), self.line.is_none(), self.is_third_party(), !self.script)
+        (self.is_runtime() || is_shim, self.line.is_none(), self.is_third_party(), !self.script)
     }
 
     /// Whether both are on one line, or where there are no lines, at one address.

@@ -42,6 +42,11 @@ next: heapwarden check -- ./app 'a b'
 }
 
 #[test]
+fn the_line_that_names_a_global_allocator_is_no_culprit() {
+    assert_eq!(heapwarden_report::Frame::first_of_user(&stack("__rustc::__rust_alloc:3 app::main:12")), Some(1));
+}
+
+#[test]
 fn only_source_files_are_quoted() {
     let mut finding = leak("main:1", 8);
     finding.stacks.allocated[0].file = Some("passwords.txt".into());
