@@ -7,6 +7,7 @@
 #include <signal.h>
 #include <sys/epoll.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -110,6 +111,20 @@ CASE(an_address_without_its_port) {
     address->sin_family = AF_INET, address->sin_addr.s_addr = htonl(INADDR_LOOPBACK);
     hide(bind(-1, (sockaddr *)address, sizeof *address)); // at
     free(address);
+}
+
+// uninitialized: check
+CASE(flags_that_only_this_command_takes) {
+    int *flags = hide((int *)malloc(sizeof(int))); // allocated
+    long number = SYS_fcntl;
+    asm volatile("syscall" : "+a"(number) : "D"(-1), "S"(F_SETFL), "d"(*flags) : "rcx", "r11", "memory"); // at
+    free(flags);
+}
+
+CASE(a_call_that_an_interposer_makes_fills_its_buffer) {
+    char *name = hide((char *)malloc(16));
+    REQUIRE(syscall(SYS_prctl, PR_GET_NAME, name, 0, 0, 0) == 0 && strlen(name) > 0);
+    free(name);
 }
 
 CASE(the_kernel_ignores_padding_and_unused_fields) {

@@ -179,6 +179,7 @@ impl Stop<'_> {
             },
             Action::Syscall => {
                 let (detail, count) = syscalls::signature(general[RAX as usize] as i64);
+                let count = count + syscalls::optional_arguments(general);
                 // The upper half of an `int` is nobody's business.
                 let mut places = [0, 7, 6, 2, 10, 8, 9].into_iter().take(1 + count);
                 if let Some(place) = places.find(|&place| self.state.word(place) as u32 != 0) {

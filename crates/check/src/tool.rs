@@ -120,13 +120,16 @@ impl Tool for Checking {
             self.checker.progress.catch_up(&self.checker.shadow);
             return syscalls::adjust(call);
         }
+        if syscalls::is_relayed(call.number) {
+            self.checker.check_syscall(call, None, &thread.registers);
+        }
         HostCall::serve(call)
     }
 
     fn after_syscall(&self, thread: &mut Thread, call: &SystemCall, result: i64) {
         self.checker.follow_mappings(call, Some(result));
         self.checker.widen_if_crowded();
-        if !self.own_code.contains(&call.pc) {
+        if !self.own_code.contains(&call.pc) || syscalls::is_relayed(call.number) {
             self.checker.check_syscall(call, Some(result), &thread.registers);
         }
     }

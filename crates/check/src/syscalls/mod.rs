@@ -12,6 +12,7 @@ mod walk;
 
 pub use effects::effects;
 use heapwarden_protocol::Gap;
+use heapwarden_translator::asm::{RAX, RDX, RSI};
 use heapwarden_translator::guest::{PAGE, is_readable, peek};
 use heapwarden_translator::{Registers, SystemCall};
 pub use limits::adjust;
@@ -27,6 +28,29 @@ const NESTED_WORDS: u64 = 32;
 /// The call's name for a report, and how many arguments it uses.
 pub fn signature(number: i64) -> (&'static str, usize) {
     table::model(number).map_or(("system call", 0), |model| (model.description, model.arguments))
+}
+
+/// How many more arguments than its signature's the call in these registers uses, because of its command or flags.
+pub fn optional_arguments(general: &[u64; 16]) -> usize {
+    use libc::{
+        F_ADD_SEALS, F_DUPFD, F_DUPFD_CLOEXEC, F_SETFD, F_SETFL, F_SETLK, F_SETLKW, F_SETOWN, F_SETPIPE_SZ, O_CREAT,
+        O_TMPFILE,
+    };
+    let [number, second, third] = [RAX, RSI, RDX].map(|register| general[register as usize]);
+    let has_mode = |flags: u64| flags as i32 & O_CREAT != 0 || flags as i32 & O_TMPFILE == O_TMPFILE;
+    let takes_value =
+        [F_DUPFD, F_DUPFD_CLOEXEC, F_SETFD, F_SETFL, F_SETOWN, F_SETPIPE_SZ, F_ADD_SEALS, F_SETLK, F_SETLKW];
+    usize::from(match number as i64 {
+        libc::SYS_fcntl => takes_value.contains(&(second as i32)),
+        libc::SYS_open => has_mode(second),
+        libc::SYS_openat => has_mode(third),
+        _ => false,
+    })
+}
+
+/// Whether our own code makes this call with the program's arguments, from an interposer.
+pub fn is_relayed(number: i64) -> bool {
+    [libc::SYS_execve, libc::SYS_execveat, libc::SYS_prctl, libc::SYS_seccomp].contains(&number)
 }
 
 impl Checker {
