@@ -44,6 +44,7 @@ static void cascade(void) {
 
 int main(int argc, char **argv) {
     const char *name = argv[1];
+    if (!strcmp(name, "recurse")) return main(argc, argv) + 1;
     puts(name);
     fflush(stdout);
     if (!strcmp(name, "lose")) lose();

@@ -40,8 +40,11 @@ pub extern "C" fn start() {
     STAND_INS.locate();
     // SAFETY: the first and only call; the tables' memory was reserved above.
     match unsafe { translator::install(tool, GS_BASE, checker::rseq_offset()) } {
-        // SAFETY: just installed.
-        Ok(()) => unsafe { translator::enter() },
+        Ok(()) => {
+            // SAFETY: just installed.
+            unsafe { translator::enter() };
+            checker::prepare_thread();
+        }
         Err(_) => note_once(Gap::NotTranslated),
     }
 }

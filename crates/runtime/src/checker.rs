@@ -33,6 +33,11 @@ pub fn start(hooks: &'static Hooks) -> bool {
     LINK.is_open()
 }
 
+/// Gives this thread its signal stack now, so that a stack overflow before its first allocation is reported too.
+pub fn prepare_thread() {
+    crate::thread::with(|_| ());
+}
+
 /// Whether the constructors have run, which on some systems the loader calls a second time.
 pub fn is_started() -> bool {
     boot::is_hooked()

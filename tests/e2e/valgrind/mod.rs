@@ -55,6 +55,11 @@ fn a_program_needs_no_subcommand() {
 }
 
 #[test]
+fn a_stack_overflow_before_the_first_allocation_is_reported() {
+    shell("ulimit -s 1024; valgrind -q $P recurse").assert_says("(a stack overflow)");
+}
+
+#[test]
 fn leaks_fail_a_run_as_the_flags_say() {
     for (flags, code) in [
         ("", 0),
