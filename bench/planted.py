@@ -1,167 +1,267 @@
 #!/usr/bin/env python3
-"""Plants a leak that stays reachable in each of three servers, loads them, and asks `heapwarden leaks` every turn.
+"""Plants a leak that stays reachable in each of three servers, loads them lightly, and asks `heapwarden leaks`.
 
   nginx   a preloaded shim keeps a record for each request, and forgets to drop one in a hundred
   redis   keys that are written with SETRANGE and never read, beside hot keys written with SET
-  python  a service that appends to a list for ever, beside a hot cache
+  python  a service that appends to a list for ever, beside a hot cache, with Python's default allocator
 
-Each also holds a larger cache that is read all the time; the run fails if that is ever called stale, or if the guilty
-site does not end up first. "Other stale groups" are reported groups that were not planted, such as start-up data.
-With --peers, the same load runs under heaptrack and LeakSanitizer.
+No flag is given. Each server also holds a far larger cache that is read all the time, and runs a second time without
+the leak. The script fails unless the planted line ends up first with at most one other row, and nothing grows in the
+second half of the run without it. With --peers, the leaking servers also run under jemalloc's profiler, heaptrack and,
+if Python can import it, memray.
 """
 
+import csv
+import http.client
+import os
 import re
 import signal
+import subprocess
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from common import (
     HERE,
+    MIB,
     PYTHON,
     Command,
     Json,
     build,
-    findings,
-    functions,
     heading,
     heapwarden,
     load,
     measure,
     parser,
     prefix,
+    preloaded,
     row,
     scratch_folder,
-    watched,
 )
-from servers import Nginx, Redis, WebServer, expect
+from servers import HOST, Nginx, Redis, WebServer, expect
 
-# Blocks of the hot caches are told by their size, which nothing else in these servers has.
 HOT_SIZE, HOT_BLOCKS = 3300, 2000
+ASK_EVERY = 5
+SERVICE = HERE / "programs/service.py"
 
 
-class LeakyNginx(Nginx):
+def paced(seconds: int, a_second: int, turn: Callable[[], None]) -> None:
+    begun = time.monotonic()
+    for number in range(1, seconds * a_second + 1):
+        turn()
+        time.sleep(max(0, begun + number / a_second - time.monotonic()))
+
+
+def browse(server: WebServer, seconds: int, a_second: int) -> float:
+    with closing(http.client.HTTPConnection(HOST, server.port, timeout=30)) as link:
+
+        def fetch() -> None:
+            link.request("GET", "/page100")
+            with link.getresponse() as reply:
+                expect((reply.status, bool(reply.read())), (200, True))
+
+        paced(seconds, a_second, fetch)
+    return a_second
+
+
+class PlantedNginx(Nginx):
     guilty = "remember_request"
     processes = "master_process off;"
+    leaks = True
 
     @contextmanager
     def running(self, prefix: Command) -> Iterator[None]:
         sizes = f"-DHOT_SIZE={HOT_SIZE}", f"-DHOT_BLOCKS={HOT_BLOCKS}"
-        shim = build("request_shim", self.folder, "-shared", "-fPIC", *sizes)
+        shim = build("request_shim", self.folder, "-shared", "-fPIC", *sizes, *([] if self.leaks else ["-DFIXED"]))
+        # jeprof names only the frames of a file that is called so.
+        shim = shim.rename(shim.with_suffix(".so"))
         words = [f"{word} {shim}" if str(word).startswith("LD_PRELOAD=") else word for word in prefix]
         with super().running(["env", f"LD_PRELOAD={shim}", *words]):
             yield
 
+    def load(self, seconds: int) -> float:
+        return browse(self, seconds, 400)
 
-class LeakyRedis(Redis):
+
+class PlantedRedis(Redis):
     guilty = "setrangeCommand"
-    written = 0
+    leaks = True
+    turns = 0
 
     def load(self, seconds: int) -> float:
         hot, value = [b"hot%d" % number for number in range(HOT_BLOCKS)], b"h" * HOT_SIZE
-        if self.written == 0:
+        if self.turns == 0:
             self.ask([[b"SET", key, value] for key in hot])
-        begun, before = time.monotonic(), self.written
-        while time.monotonic() < begun + seconds:
-            expect(self.ask([[b"GET", key] for key in hot]), [value] * HOT_BLOCKS)
-            self.ask([[b"SETRANGE", b"cold%d" % (self.written + number), b"0", b"c" * 600] for number in range(5)])
-            self.written += 5
-        return (self.written - before) / 5 * (HOT_BLOCKS + 5) / seconds
+
+        def turn() -> None:
+            self.turns += 1
+            expect(self.ask([[b"GET", key] for key in hot[self.turns % 10 :: 10]]), [value] * (HOT_BLOCKS // 10))
+            self.ask([[b"SETRANGE", b"cold%d" % (self.turns if self.leaks else 0), b"0", b"c" * 600]])
+
+        paced(seconds, 10, turn)
+        return HOT_BLOCKS + 10
 
 
-class LeakyPython(WebServer):
-    guilty = "PyByteArray_Resize"
+class PlantedPython(WebServer):
+    guilty = f"service.py:{1 + SERVICE.read_text().split('history.append')[0].count(chr(10))}"
     executable = "python3"
     stop_signal = signal.SIGINT
+    leaks = True
+    wrapper: Command = ()
 
     def command(self) -> Command:
-        return [PYTHON, HERE / "programs/service.py", str(self.port), str(HOT_SIZE), str(HOT_BLOCKS)]
+        arguments = self.port, HOT_SIZE, HOT_BLOCKS, int(self.leaks)
+        return [PYTHON, *self.wrapper, SERVICE, *map(str, arguments)]
+
+    @contextmanager
+    def running(self, prefix: Command) -> Iterator[None]:
+        with super().running(["env", "-u", "PYTHONMALLOC", *prefix]):
+            yield
+
+    def load(self, seconds: int) -> float:
+        return browse(self, seconds, 100)
 
 
-Leaky = LeakyNginx | LeakyRedis | LeakyPython
-SERVERS: dict[str, type[Leaky]] = {"nginx": LeakyNginx, "redis": LeakyRedis, "python": LeakyPython}
+Planted = PlantedNginx | PlantedRedis | PlantedPython
+SERVERS: dict[str, type[Planted]] = {"nginx": PlantedNginx, "redis": PlantedRedis, "python": PlantedPython}
 
 
-def is_hot(finding: Json) -> bool:
-    size, uneven = divmod(finding["bytes"], max(1, finding["count"]))
-    return bool(HOT_SIZE <= size < HOT_SIZE + 100 and not uneven)
+def cpu_seconds(pid: int) -> float:
+    tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
 
 
-def watch(name: str, server: Leaky, seconds: int, stale_after: str) -> bool:
-    snapshot = server.folder / "snapshot.json"
-    detected, hot_called_stale = None, False
-    with server.running(watched("--stale-after", stale_after)):
-        begun = time.monotonic()
-        for _ in range(seconds):
-            server.load(1)
+def described(growth: Json) -> str:
+    frames = growth["stacks"].get("allocated", [])
+    return " ".join(f"{frame.get('function')} {frame.get('file')}:{frame.get('line')};" for frame in frames)
+
+
+def answers(server: Planted, seconds: int) -> tuple[list[tuple[float, list[Json]]], float]:
+    """What `leaks` said was growing, and when; and the server's share of a core."""
+    said, snapshot = [], server.folder / "snapshot.json"
+    with server.running(prefix("run")), ThreadPoolExecutor() as pool:
+        begun, spent = time.monotonic(), cpu_seconds(server.pid)
+        loading = pool.submit(server.load, seconds + 1)
+        for due in range(ASK_EVERY, seconds + 1, ASK_EVERY):
+            time.sleep(max(0, begun + due - time.monotonic()))
             measure([heapwarden(), "leaks", str(server.pid), "--json", snapshot], server.folder, timeout=60)
-            report = load(snapshot)
-            stale = findings(report, "stale")
-            guilty = [server.guilty in functions(finding) for finding in stale]
-            for finding in filter(is_hot, stale):
-                hot_called_stale = True
-                print(f"{name}: {finding['count']} hot blocks called stale, from {functions(finding)}", file=sys.stderr)
-            if any(guilty) and detected is None:
-                detected = f"{time.monotonic() - begun:.1f}"
-    rank = guilty.index(True) + 1 if any(guilty) else None
-    aging = report.get("aging", {})
-    suspects = aging.get("suspects", "unknown"), aging.get("cleared", "unknown")
-    row(name, detected or "never", rank or "none", *suspects, guilty.count(False), "yes" if hot_called_stale else "no")
-    return rank == 1 and not hot_called_stale
+            said.append((time.monotonic() - begun, load(snapshot).get("growth", [])))
+        loading.result()
+        return said, (cpu_seconds(server.pid) - spent) / (time.monotonic() - begun)
 
 
-def heaptrack_says(server: Leaky, seconds: int) -> str:
+def watch(leaky: Planted, fixed: Planted, seconds: int) -> tuple[bool, list[object]]:
+    fixed.leaks = False
+    with ThreadPoolExecutor() as pool:
+        (said, share), (said_of_fixed, _) = pool.map(answers, [leaky, fixed], [seconds] * 2)
+    is_first = [bool(growth) and leaky.guilty in described(growth[0]) for _, growth in said]
+    since = next((f"{when:.0f}" for index, (when, _) in enumerate(said) if all(is_first[index:])), "never")
+    others = [growth for growth in said[-1][1] if leaky.guilty not in described(growth)]
+    false = max((growth for when, growth in said_of_fixed if when >= seconds / 2), key=len)
+    for growth in others + false:
+        print(f"not planted: {growth['bytes_per_second']:.0f} B/s, {described(growth)[:300]}", file=sys.stderr)
+    rows = len(said[-1][1]) - is_first[-1]
+    return is_first[-1] and rows <= 1 and not false, [f"{share:.1%}", since, rows, len(false)]
+
+
+def rank(guilty: str, sizes: Counter[str]) -> str:
+    ranked = [stack for stack, size in sizes.most_common() if size > 0]
+    found = next((number for number, stack in enumerate(ranked, 1) if guilty in stack), None)
+    return f"{found} of {len(ranked):,}" if found else "absent"
+
+
+def native_site(server: Planted) -> str:
+    """A tool that has no script lines can do no better than the interpreter's function."""
+    return "PyByteArray_Resize" if isinstance(server, PlantedPython) else server.guilty
+
+
+def collapsed(text: str) -> Counter[str]:
+    sizes: Counter[str] = Counter()
+    for stack, size in re.findall(r"^(.*) (-?\d+)$", text, re.MULTILINE):
+        sizes[stack] += int(size)
+    return sizes
+
+
+def jemalloc_says(server: Planted, seconds: int, sampling: str = "") -> str:
+    """Its rank in the difference between a dump after a quarter of the time and one at the end."""
+    dumper = build("dump_shim", server.folder, "-shared", "-fPIC", f"-DDUMP_EVERY={max(1, seconds // 4)}")
+    env, jemalloc, conf = preloaded("libjemalloc.so.2", f"MALLOC_CONF=prof:true,prof_prefix:heap{sampling}")
+    with server.running([env, f"{jemalloc} {dumper}", conf]):
+        program = os.readlink(f"/proc/{server.pid}/exe")
+        server.load(seconds + 1)
+    dumps = sorted(server.folder.glob("heap.*.heap"), key=lambda dump: dump.stat().st_mtime)
+    text = measure(["jeprof", "--collapsed", f"--base={dumps[0]}", program, dumps[-1]], server.folder).output
+    return rank(native_site(server), collapsed(text.decode(errors="replace")))
+
+
+def fine_jemalloc_says(server: Planted, seconds: int) -> str:
+    return jemalloc_says(server, seconds, ",lg_prof_sample:12")
+
+
+def heaptrack_says(server: Planted, seconds: int) -> str:
     with server.running(prefix("heaptrack")):
         server.load(seconds)
-    data = next(server.folder.glob("heaptrack.data*"))
-    ranks = []
-    for cost in ("leaked", "peak"):
-        stacks = server.folder / f"{cost}.stacks"
-        measure(["heaptrack_print", "-f", data, "--flamegraph-cost-type", cost, "-F", stacks], server.folder)
-        sizes: dict[str, int] = {}
-        for stack, size in re.findall(r"^(.*) (\d+)$", stacks.read_text(errors="replace"), re.MULTILINE):
-            sizes[stack] = sizes.get(stack, 0) + int(size)
-        ranked = sorted(filter(sizes.get, sizes), key=lambda stack: -sizes[stack])
-        rank = next((number for number, stack in enumerate(ranked, 1) if server.guilty in stack), None)
-        ranks.append(f"{cost}: " + (f"rank {rank} of {len(ranked)}" if rank else "absent"))
-    return "; ".join(ranks)
+    data, stacks = next(server.folder.glob("heaptrack.data*")), server.folder / "stacks"
+    measure(["heaptrack_print", "-f", data, "--flamegraph-cost-type", "peak", "-F", stacks], server.folder)
+    found = rank(native_site(server), collapsed(stacks.read_text(errors="replace")))
+    return f"{found}; trace of {data.stat().st_size / MIB:.1f} MiB"
 
 
-def lsan_says(server: Leaky, seconds: int) -> str:
-    with server.running(prefix("lsan")):
+def memray_says(server: Planted, seconds: int) -> str:
+    if not isinstance(server, PlantedPython):
+        return "Python only"
+    if subprocess.run([PYTHON, "-c", "import memray"], capture_output=True, check=False).returncode != 0:
+        return "not installed"
+    data, table = server.folder / "memray.bin", server.folder / "memray.csv"
+    server.wrapper = ["-m", "memray", "run", "-o", data]
+    with server.running([]):
         server.load(seconds)
-    text = (server.folder / "log").read_text(errors="replace")
-    if "LeakSanitizer has encountered a fatal error" in text:
-        return "could not scan"
-    leaks = re.split(r"^(?:Direct|Indirect) leak", text, flags=re.MULTILINE)[1:]
-    return f"{len(leaks)} leaks, {sum(server.guilty in leak for leak in leaks)} of them the planted one"
+    measure([PYTHON, "-m", "memray", "transform", "csv", "-o", table, data], server.folder)
+    sizes: Counter[str] = Counter()
+    for entry in csv.DictReader(table.read_text().splitlines()):
+        sizes[entry["stack_trace"].replace(";", ":")] += int(entry["size"])
+    return f"{rank(server.guilty, sizes)}; trace of {data.stat().st_size / MIB:.1f} MiB"
+
+
+PEERS: dict[str, Callable[[Planted, int], str]] = {
+    "jemalloc, two dumps": jemalloc_says,
+    "the same with lg_prof_sample:12": fine_jemalloc_says,
+    "heaptrack's peak": heaptrack_says,
+    "memray's peak": memray_says,
+}
 
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--seconds", type=int, default=30, help="of load on each server")
-    options.add_argument("--stale-after", default="3s")
+    options.add_argument("--seconds", type=int, default=60, help="of load on each server")
     options.add_argument("--peers", action="store_true")
     options.add_argument("servers", nargs="*", default=list(SERVERS), help=", ".join(SERVERS))
     args = options.parse_args()
-    if set(args.servers) - set(SERVERS) or args.seconds < 1:
-        options.error(f"choose at least one second, and servers among {', '.join(SERVERS)}")
-    with scratch_folder() as scratch:
+    if set(args.servers) - set(SERVERS) or args.seconds < ASK_EVERY:
+        options.error(f"choose at least {ASK_EVERY} seconds, and servers among {', '.join(SERVERS)}")
+    with scratch_folder() as scratch, ThreadPoolExecutor(len(SERVERS) * len(PEERS)) as pool:
 
-        def fresh(name: str, tool: str) -> Leaky:
-            return SERVERS[name](Path(scratch, f"{name}-{tool}"))
+        def fresh(name: str, run: object) -> Planted:
+            return SERVERS[name](Path(scratch, f"{name}-{run}"))
 
-        heading("server", "seconds to detect", "rank", "suspects", "cleared", "other stale groups", "hot called stale")
-        passed = [watch(name, fresh(name, "run"), args.seconds, args.stale_after) for name in args.servers]
+        heading("server", "load", "first from second", "other rows", "rows without the leak")
+        runs = [pool.submit(watch, fresh(name, "leaky"), fresh(name, "fixed"), args.seconds) for name in args.servers]
+        for name, run in zip(args.servers, runs, strict=True):
+            row(name, *run.result()[1])
         if args.peers:
             print()
-            heading("server", "the guilty site in heaptrack", "LeakSanitizer")
-            for name in args.servers:
-                heaptrack = heaptrack_says(fresh(name, "heaptrack"), args.seconds)
-                row(name, heaptrack, lsan_says(fresh(name, "lsan"), args.seconds))
-    sys.exit(not all(passed))
+            heading("rank of the planted site", *PEERS)
+            asked = {
+                name: [pool.submit(says, fresh(name, says.__name__), args.seconds) for says in PEERS.values()]
+                for name in args.servers
+            }
+            for name, cells in asked.items():
+                row(name, *(cell.result() for cell in cells))
+    sys.exit(not all(run.result()[0] for run in runs))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,25 @@ groups:
           summary: "{{ $labels.instance }} wastes {{ $value | humanize1024 }}B allocated in {{ $labels.function }}"
           description: "Run `heapwarden leaks PID` there for the stack and for what holds the memory."
 
+      # The wait lets a cache finish filling.
+      - alert: HeapGrowing
+        expr: heapwarden_growth_bytes > 16 * 1024 * 1024
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} keeps growing in {{ $labels.function }}, now {{ $value | humanize1024 }}B"
+          description: "Run `heapwarden leaks PID` there for the stack and for what holds the memory."
+
+      - alert: MemoryLimitNear
+        expr: heapwarden_memory_limit_seconds < 3600
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} reaches its memory limit in {{ $value | humanizeDuration }}"
+          description: "Run `heapwarden leaks PID` there for what grows."
+
       - alert: HeapCorruption
         expr: heapwarden_errors_total > 0
         labels:

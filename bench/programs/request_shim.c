@@ -6,6 +6,10 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#ifndef FIXED
+#define FIXED 0
+#endif
+
 struct record {
     struct record *next;
     char text[400];
@@ -30,7 +34,7 @@ __attribute__((noinline)) void use_cache(void) {
 ssize_t writev(int file, const struct iovec *parts, int count) {
     remember_request();
     use_cache();
-    if (++requests % 100 != 0) {
+    if (++requests % 100 != 0 || FIXED) {
         struct record *done = records;
         records = done->next;
         free(done);

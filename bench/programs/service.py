@@ -1,4 +1,4 @@
-"""service.py PORT HOT_SIZE HOT_BLOCKS: a web service with a cache in real use, and a history that nobody reads."""
+"""service.py PORT HOT_SIZE HOT_BLOCKS LEAKS: a web service with a cache in real use, and a history that nobody reads."""
 
 import asyncio
 import itertools
@@ -6,7 +6,7 @@ import signal
 import sys
 from contextlib import suppress
 
-port, hot_size, hot_blocks = map(int, sys.argv[1:])
+port, hot_size, hot_blocks, leaks = map(int, sys.argv[1:])
 cache = [str(number).ljust(hot_size) for number in range(hot_blocks)]
 history: list[bytearray] = []
 requests = itertools.count()
@@ -16,9 +16,8 @@ async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> N
     with suppress(asyncio.IncompleteReadError, ConnectionError):
         while request := await reader.readuntil(b"\r\n\r\n"):
             number = next(requests)
-            if number % 50 == 0:
+            if leaks and number % 50 == 0:
                 history.append(bytearray(request.ljust(600)))
-            # Shorter than a cached string, so that a reply that an old connection still holds is not taken for one.
             body = cache[number % hot_blocks][:2000].encode()
             writer.write(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body))
     writer.close()

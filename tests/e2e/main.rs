@@ -10,6 +10,7 @@ mod command_line;
 mod env;
 mod findings;
 mod gaps;
+mod growth;
 mod guards;
 mod harness;
 mod invisibility;

@@ -52,7 +52,7 @@ def use(browser: Browser) -> None:
     browser.expect("return [document.scripts.length, document.images.length]", [1, 0])
     browser.expect("return performance.getEntriesByType('resource').length", 0)
     browser.expect(
-        "return ['.access', '.growth .idle', '.path'].map(s => document.querySelectorAll(s).length)", [2, 1, 1]
+        "return ['.access', '.growth .idle', '.finding .path'].map(s => document.querySelectorAll(s).length)", [2, 1, 1]
     )
     browser.photograph("light.png")
 

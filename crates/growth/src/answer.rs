@@ -63,8 +63,23 @@ pub fn causes(accounts: &Accounts, mut strands: Vec<Strand>, name: &mut dyn FnMu
             None => causes.push(cause),
         }
     }
+    let total: f64 = causes.iter().map(|cause| cause.growth.bytes_per_second).sum();
+    let has_counted = causes.iter().any(|cause| cause.growth.what.is_counted());
+    causes.retain(|cause| !cause.is_by_product(total, has_counted));
     causes.sort_by(|a, b| b.growth.bytes_per_second.total_cmp(&a.growth.bytes_per_second));
     causes
+}
+
+impl Cause {
+    /// Whether it is small and vague beside the rest, and most likely the table or the bookkeeping of a real cause.
+    fn is_by_product(&self, total_per_second: f64, beside_counted: bool) -> bool {
+        const SHARE: f64 = 0.1;
+        const BOOKKEEPING_PER_SECOND: f64 = 4096.0;
+        let (rate, is_nameless) = (self.growth.bytes_per_second, self.growth.stacks.allocated.is_empty());
+        let only_doubles = self.members.iter().filter_map(|member| member.strand.rise).all(|rise| rise.is_stepped);
+        let is_small = rate < SHARE * total_per_second || beside_counted && rate < BOOKKEEPING_PER_SECOND;
+        !self.growth.what.is_counted() && is_small && (is_nameless || only_doubles)
+    }
 }
 
 fn comes_with(memory: &Growth, counted: &Growth) -> bool {
@@ -77,7 +92,11 @@ fn comes_with(memory: &Growth, counted: &Growth) -> bool {
 fn fold_members(accounts: &Accounts, members: Vec<Member>) -> Vec<Cause> {
     let sites: Vec<Site> = members
         .iter()
-        .map(|member| Site { stack: &member.stack, growth: member.strand.rise.map(|rise| rise.count_per_second) })
+        .map(|Member { strand, stack, .. }| Site {
+            stack,
+            growth: strand.rise.map(|rise| rise.count_per_second),
+            is_flat: strand.rise.is_none() && !strand.creeps,
+        })
         .collect();
     let folded = fold(&sites);
     let named: Vec<Vec<Frame>> =

@@ -1,6 +1,6 @@
 //! Which sites are one cause: a map's nodes, its strings and its bucket array, under the line that inserts.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use heapwarden_report::Frame;
 
@@ -11,6 +11,8 @@ pub struct Site<'a> {
     pub stack: &'a [Frame],
     /// How many blocks it gains a second, if it grows.
     pub growth: Option<f64>,
+    /// It surely does not grow. Of some sites neither can be said yet.
+    pub is_flat: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -35,21 +37,28 @@ fn place(frame: &Frame) -> Place<'_> {
 pub fn fold(sites: &[Site]) -> Vec<Cause> {
     let own: Vec<Vec<usize>> = sites.iter().map(|site| Frame::all_of_user(site.stack)).collect();
     let places = |site: usize| own[site].iter().map(move |&index| place(&sites[site].stack[index]));
-    // For each caller of a place, whether anything grows through it.
-    let mut callers = HashMap::<Place, HashMap<Place, bool>>::new();
-    for (site, Site { growth, .. }) in sites.iter().enumerate() {
-        for (callee, caller) in places(site).zip(places(site).skip(1)) {
-            *callers.entry(callee).or_default().entry(caller).or_default() |= growth.is_some();
-        }
-    }
-    // A place whose callers fare differently allocates on behalf of each, as `xmalloc` does.
-    let is_specific = |place: Place| {
-        callers.get(&place).is_none_or(|callers| callers.len() == 1 || callers.values().all(|&grows| grows))
+    // The tree of callers, from the innermost place outwards. Each site has a path of nodes in it.
+    let mut nodes = HashMap::<(usize, Place), usize>::new();
+    let mut path = |site| -> Vec<usize> {
+        let step = |callee: &mut usize, place| {
+            let fresh = nodes.len() + 1;
+            *callee = *nodes.entry((*callee, place)).or_insert(fresh);
+            Some(*callee)
+        };
+        places(site).scan(0, step).collect()
     };
+    let paths: Vec<Vec<usize>> = (0..sites.len()).map(&mut path).collect();
+    let paths_of = |wanted: fn(&Site) -> bool| sites.iter().zip(&paths).filter(move |it| wanted(it.0)).map(|it| it.1);
+    let grows: HashSet<&usize> = paths_of(|site| site.growth.is_some()).flatten().collect();
+    // A place whose callers fare differently allocates on behalf of each, as `xmalloc` does. So does all below it.
+    let calls = paths_of(|site| site.is_flat).flat_map(|path| path.windows(2));
+    let wrappers: HashSet<usize> =
+        calls.filter(|call| grows.contains(&call[0]) && !grows.contains(&call[1])).map(|call| call[0]).collect();
     let mut causes: Vec<(Option<Place>, Cause)> = Vec::new();
     let mut by_place = HashMap::new();
     for (site, own) in own.iter().enumerate() {
-        let position = places(site).position(is_specific).unwrap_or(0);
+        let callees = &paths[site][..own.len().saturating_sub(1)];
+        let position = callees.iter().rposition(|node| wrappers.contains(node)).map_or(0, |wrapper| wrapper + 1);
         let key = places(site).nth(position);
         let index = *by_place.entry(key).or_insert_with(|| {
             let named_after = (site, own.get(position).copied().unwrap_or(0));
@@ -96,7 +105,11 @@ mod tests {
         };
         let stacks: Vec<Vec<Frame>> =
             sites.iter().map(|(stack, _)| stack.split_whitespace().map(frame).collect()).collect();
-        let sites: Vec<Site> = stacks.iter().zip(sites).map(|(stack, &(_, growth))| Site { stack, growth }).collect();
+        let sites: Vec<Site> = stacks
+            .iter()
+            .zip(sites)
+            .map(|(stack, &(_, growth))| Site { stack, growth, is_flat: growth.is_none() })
+            .collect();
         let named = |Cause { mut members, named_after: (site, frame) }| {
             members.sort();
             (stacks[site].get(frame).map(Frame::name).unwrap_or_default(), members)
@@ -122,6 +135,12 @@ mod tests {
         for (stack, rate, rows) in [("copy:1 add:8", 7.0, 1), ("copy:1 add:9", 50.0, 1), ("copy:1 add:9", 7.0, 2)] {
             assert_eq!(causes(&[(stack, Some(rate)), ("add:8", Some(50.0))]).len(), rows, "{stack} at {rate}");
         }
+    }
+
+    #[test]
+    fn a_chain_of_wrappers_is_one_wrapper() {
+        let sites = [("refill:1 take:2 add:8 main:1", Some(5.0)), ("refill:1 take:2 load:5 main:2", None)];
+        assert_eq!(causes(&sites), [("add".into(), vec![0])]);
     }
 
     #[test]

@@ -49,18 +49,24 @@ pub fn trend(spans: &[Span], least: Threshold) -> Option<Trend> {
 
 /// A table that doubles is flat for ever longer. It is taken to grow until its next step is overdue.
 pub fn doubling(spans: &[Span], least: Threshold) -> Option<Trend> {
-    const LEAST_FACTOR: f64 = 1.4;
+    const LEAST_FACTOR: f64 = 1.3;
+    const SECONDS_TO_FILL: f64 = 1.5;
     let floor = Floor::of(spans)?;
     let mut steps = Vec::<Point>::new();
+    let mut before = 0.0;
     for &point in floor.points_between(0.0, f64::MAX) {
-        if steps.last().is_none_or(|step| point.level > LEAST_FACTOR * step.level) {
-            steps.push(point);
+        // A sample may come in the middle of a step.
+        let is_jump = point.level > LEAST_FACTOR * std::mem::replace(&mut before, point.level);
+        match steps.last_mut() {
+            Some(step) if point.seconds - step.seconds < SECONDS_TO_FILL => step.level = point.level,
+            Some(_) if !is_jump => {}
+            _ => steps.push(point),
         }
     }
     let &[.., first, second, third, last] = &steps[..] else { return None };
     let waits = [second.seconds - first.seconds, third.seconds - second.seconds, last.seconds - third.seconds];
     let (now, factor) = (floor.last(), last.level / third.level);
-    let slows = waits.windows(2).all(|pair| (1.2 * pair[0]..=3.0 * pair[0]).contains(&pair[1]));
+    let slows = waits[0] <= waits[1] && (1.2 * waits[1]..=3.0 * waits[1]).contains(&waits[2]);
     let is_due = now.seconds - last.seconds <= 1.15 * factor * waits[2];
     let is_large = last.level - third.level >= 4.0 * least.rise && waits[2] >= least.seconds;
     let per_second = 0.75 * slope(third, last);

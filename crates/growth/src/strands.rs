@@ -3,6 +3,7 @@
 use heapwarden_protocol::Resource;
 
 use crate::accounts::{AccountId, Accounts, Measure, Scope};
+use crate::floor::Floor;
 use crate::history::Span;
 use crate::judge::{Threshold, Trend, before_teardown, doubling, trend};
 
@@ -37,6 +38,8 @@ pub struct Strand {
     /// The part of `bytes` that the first of its family holds for it.
     pub inherited: u64,
     pub rise: Option<Rise>,
+    /// It has gained of late, although too little or too unevenly to be said to grow.
+    pub creeps: bool,
 }
 
 pub struct Judge<'a> {
@@ -76,7 +79,13 @@ impl Judge<'_> {
     fn strand(&self, scope: Scope, account: AccountId, lenient: bool) -> Strand {
         let latest = |measure| self.spans(scope, measure).last().map_or(0, |span| span.high as u64);
         let (bytes, count) = (latest(Measure::Bytes), latest(Measure::Count));
-        Strand { account, scope, bytes, count, inherited: 0, rise: self.rise(scope, lenient) }
+        let spans = self.spans(scope, Measure::Bytes);
+        let creeps = Floor::of(&spans).is_some_and(|floor| {
+            let (now, level) = (floor.last().seconds, floor.last().level);
+            floor.at(spans[0].start.midpoint(now)) < 0.8 * level
+                && floor.swings.iter().all(|it| it.height < level / 2.0)
+        });
+        Strand { account, scope, bytes, count, inherited: 0, rise: self.rise(scope, lenient), creeps }
     }
 
     fn spans(&self, scope: Scope, measure: Measure) -> Vec<Span> {

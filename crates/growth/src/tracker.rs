@@ -101,7 +101,11 @@ impl Tracker {
     pub fn answer(&self, Asking { pid, has_ended, in_detail, name }: Asking) -> (Vec<Growth>, Option<Memory>) {
         let judge = Judge { accounts: &self.accounts, has_ended };
         let strands = self.accounts.families.keys().flat_map(|&root| judge.strands(root));
-        let mut causes = answer::causes(&self.accounts, strands.filter(|strand| strand.count > 0).collect(), name);
+        let mut causes = answer::causes(
+            &self.accounts,
+            strands.filter(|strand| strand.count > 0 || strand.bytes > 0).collect(),
+            name,
+        );
         let mut memory = self.residence.memory(pid, has_ended);
         if let Some(memory) = &mut memory {
             self.add_parts(&mut causes, memory, has_ended);

@@ -118,7 +118,7 @@ fn what_was_freed_at_the_very_end_still_grew_and_held_the_peak() {
 fn a_table_that_doubles_grows_unless_its_entries_have_stopped() {
     for (entries_stop, rows) in [(None, 1), (Some(35.0), 0)] {
         let mut tracker = Tracker::default();
-        let [table, entries] = [&[7][..], &[7, 8]].map(|stack| declare(&mut tracker, Heap, None, stack));
+        let [table, entries] = [Resource::Mapping, Heap].map(|resource| declare(&mut tracker, resource, None, &[7]));
         run(&mut tracker, 60, |_, now| {
             let of_entries = entries_stop.map(|stop| (entries, holding(200.0 * KIB * now.min(stop))));
             [(table, holding(64.0 * KIB * now.log2().floor().exp2()))].into_iter().chain(of_entries).collect()

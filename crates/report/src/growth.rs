@@ -31,6 +31,9 @@ pub struct Growth {
     /// For how long, at least, its idle part has not been touched.
     #[serde(default, skip_serializing_if = "is_default")]
     pub idle_seconds: Option<f64>,
+    /// What mappings most likely hold: "the JavaScript heap".
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub holds: Option<String>,
     /// What keeps it reachable, from the root towards it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub root_path: Vec<RootStep>,

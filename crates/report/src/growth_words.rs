@@ -1,7 +1,7 @@
 //! The words for growth and for resident memory, shared by every output. They are plain text.
 
 use crate::units::{counted, duration, hourly, number, size};
-use crate::{Change, Frame, Growth, Memory, Part, Report, Resource, RootKind, Usage, describe};
+use crate::{Change, Frame, Growth, Holder, Memory, Part, Report, Resource, RootKind, Usage, describe};
 
 /// In seconds of watching.
 const EARLIEST_ANSWER: f64 = 15.0;
@@ -22,7 +22,7 @@ pub fn amount(growth: &Growth) -> String {
     let (bytes, count) = (size(growth.bytes), number(growth.count));
     let holding = if growth.bytes > 0 { format!(", holding {bytes}") } else { String::new() };
     match growth.what {
-        Resource::Thread => format!("{count} not joined{holding}"),
+        Resource::Thread => format!("{count} running or not joined{holding}"),
         Resource::Descriptor => format!("{count} open{holding}"),
         _ if growth.count == 0 => bytes,
         Resource::Mapping => format!("{bytes} in {}", counted(growth.count, "mapping")),
@@ -76,23 +76,30 @@ pub fn evidence(growth: &Growth) -> String {
         Some(reports @ 2..) => Some(format!("in {}", counted(reports, "report"))),
         _ => (growth.pids.len() > 1).then(|| format!("in {}", counted(growth.pids.len() as u64, "process"))),
     };
-    [usage, root, since, change, spread].into_iter().flatten().collect::<Vec<_>>().join("; ")
+    let holds = growth.holds.as_ref().map(|what| format!("most likely {what}"));
+    [holds, usage, root, since, change, spread].into_iter().flatten().collect::<Vec<_>>().join("; ")
 }
 
-/// What each of its sites holds, named by the calls below the frame that they share.
+/// What each of its sites holds, named by a call below the frame that they share. Empty if that tells none apart.
 pub fn sites(growth: &Growth) -> Vec<String> {
-    let describe = |stack: &[Frame]| {
-        let shared = stack.iter().position(|frame| Some(frame) == growth.culprit());
-        let own = Frame::first_of_user(stack).filter(|&own| shared.is_none_or(|shared| own < shared));
-        own.or(shared.map(|shared| shared.saturating_sub(1)))
-            .map_or("an unknown site".into(), |index| describe::site(&stack[index]))
+    let mut named = Vec::<(String, u64, u64)>::new();
+    for Holder { allocated, bytes, count, .. } in &growth.sites {
+        let shared = allocated.iter().position(|frame| frame.is_same_place(growth.culprit()));
+        let below = &allocated[..shared.unwrap_or(allocated.len())];
+        let has_name = |frame: &&Frame| frame.function.is_some();
+        let own = shared.map_or(Frame::first_of_user(below).map(|own| &below[own]), |_| {
+            below.iter().filter(has_name).find(|frame| !frame.is_runtime()).or(below.iter().rfind(has_name))
+        });
+        let name = own.or(growth.culprit()).map_or("an unknown site".into(), describe::site);
+        match named.iter_mut().find(|(other, ..)| *other == name) {
+            Some(same) => (same.1, same.2) = (same.1.saturating_add(*bytes), same.2.saturating_add(*count)),
+            None => named.push((name, *bytes, *count)),
+        }
+    }
+    let line = |(name, bytes, count): &(String, u64, u64)| {
+        format!("{} in {} from {name}", size(*bytes), counted(*count, "block"))
     };
-    let blocks = |count| if count > 0 { format!(" in {}", counted(count, "block")) } else { String::new() };
-    growth
-        .sites
-        .iter()
-        .map(|site| format!("{}{} from {}", size(site.bytes), blocks(site.count), describe(&site.allocated)))
-        .collect()
+    named.iter().filter(|_| named.len() > 1).map(line).collect()
 }
 
 /// `api (pid 4121), watched for 14 min: 912 MiB resident, growing 310 MiB an hour`
@@ -123,8 +130,9 @@ pub fn remarks(memory: &Memory, report: &Report) -> Vec<String> {
         None => format!("its cgroup uses {} of a limit of {}", size(limit.used), size(limit.bytes)),
     }));
     remarks.extend((memory.oom_killed && memory.limit.is_none()).then(|| "the OOM killer ended it".to_owned()));
-    // A peak that is about now is told by the rest.
-    if let Some(peak) = memory.peak.as_ref().filter(|peak| peak.resident / 11 > memory.resident / 10) {
+    // A peak that is about now is told by what grows, or by the sites of a process that was not scanned.
+    let is_told = report.snapshot || !report.growth.is_empty() || !report.holders.is_empty();
+    if let Some(peak) = memory.peak.as_ref().filter(|peak| !is_told || peak.resident / 11 > memory.resident / 10) {
         let holders = peak
             .holders
             .iter()
@@ -140,10 +148,11 @@ pub fn remarks(memory: &Memory, report: &Report) -> Vec<String> {
 fn unexplained(memory: &Memory, report: &Report) -> Option<String> {
     let rate = memory.bytes_per_second?;
     let own = report.growth.iter().filter(|growth| growth.pid == Some(memory.pid) || growth.pids.contains(&memory.pid));
-    if own.map(|growth| growth.bytes_per_second).sum::<f64>() >= rate / 2.0 {
-        return None;
-    }
-    let growing = |part: &Part| Some(format!("{} +{}", part.label(), hourly(*memory.growing_parts.get(part.name())?)));
+    let explained: f64 = own.map(|growth| growth.bytes_per_second).sum();
+    let growing = |part: &Part| {
+        let of_part = memory.growing_parts.get(part.name()).filter(|&&of_part| of_part > 1.5 * explained)?;
+        (explained < rate / 2.0).then(|| format!("{} +{}", part.label(), hourly(*of_part)))
+    };
     let parts =
         Some(Part::ALL.iter().filter_map(growing).collect::<Vec<_>>().join(", ")).filter(|parts| !parts.is_empty())?;
     let is_flat = !memory.growing_parts.contains_key(Part::HeapInUse.name());

@@ -14,9 +14,17 @@ fn sample() -> Value {
     serde_json::from_slice(&fs::read(source_path("reports/format-1.json")).unwrap()).unwrap()
 }
 
+/// With the additions to format 1 that tell of growth.
+fn growing_sample() -> Value {
+    let growth: Value = serde_json::from_slice(&fs::read(source_path("reports/growth.json")).unwrap()).unwrap();
+    let mut report = sample();
+    ["growth", "memory"].into_iter().for_each(|field| report[field] = growth[field].clone());
+    report
+}
+
 /// A script with `odd.json`: the sample, with markup in a function, a path, an argument, a host and a note.
 fn with_odd_names(text: &str) -> Session {
-    let (mut report, session) = (sample(), script(text));
+    let (mut report, session) = (growing_sample(), script(text));
     for pointer in [
         "/command/0",
         "/host",
@@ -25,6 +33,10 @@ fn with_odd_names(text: &str) -> Session {
         "/findings/0/stacks/at/0/function",
         "/findings/0/stacks/at/0/file",
         "/processes/2/reason",
+        "/growth/0/cause/0/function",
+        "/growth/0/root_path/0/name",
+        "/memory/0/program",
+        "/memory/0/timeline/layers/0/name",
     ] {
         *report.pointer_mut(pointer).unwrap() = json!(MARKUP);
     }
@@ -42,6 +54,20 @@ fn format_1_still_loads_whole() {
         &text,
         &["error[use-after-free]: read of 8 bytes at offset 16", "the global order_history", "not watched"],
     );
+}
+
+#[test]
+fn growth_reads_in_the_units_of_a_dashboard() {
+    let text = succeed(script("heapwarden report $GROWTH").env("GROWTH", source_path("reports/growth.json"))).stdout;
+    let lines = [
+        "shop (pid 41), watched for 60 s: 8.7 MiB resident, growing 351.6 MiB an hour\n",
+        "at this rate its cgroup reaches its limit of 64.0 MiB in 9 min\n",
+        "its peak was 18.3 MiB, after 30 s; 12.4 MiB from reload\n",
+        "5.9 MiB in 6,000 blocks   remember (shop.c:40)\n",
+        "not touched for 48 s; kept reachable by the global `sessions`",
+        "2. +18 descriptors a minute",
+    ];
+    assert_has(&text, &lines);
 }
 
 #[test]
@@ -149,7 +175,7 @@ fn extreme_values_render_merge_and_compare_in_every_format() {
     );
     let extremes = [[json!(0), json!("")], [json!(u64::MAX), json!("é")], [json!(i64::MIN), json!("(/")]];
     for (number, values) in extremes.iter().enumerate() {
-        let mut report = sample();
+        let mut report = growing_sample();
         for pointer in leaves(&report, "").iter().filter(|pointer| !pointer.ends_with("/kind")) {
             for value in values {
                 let before = std::mem::replace(report.pointer_mut(pointer).unwrap(), value.clone());

@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use heapwarden_protocol::{self as wire, AgingStatistics, Gap, Role, Slot};
-use heapwarden_report::{Finding, Frame, GapRecord, Holder, LeakShare, Process};
+use heapwarden_report::{Finding, Frame, GapRecord, Holder, LeakShare, Process, Resource};
 
 use super::errors;
+use super::interpreters::mapped_store;
 use super::results::Results;
 use super::sampling::{self, Sampler, State};
 use super::scan::Scan;
@@ -156,7 +157,12 @@ impl Image {
 
     pub fn growth(&self, state: State, for_file: bool, names: &mut Names) -> sampling::Answer {
         let who = (self.shown_pid(), self.program());
-        self.sampler.answer(who, state, for_file, &mut |stack| names.stack(&self.modules, stack))
+        let mut answer = self.sampler.answer(who, state, for_file, &mut |stack| names.stack(&self.modules, stack));
+        for growth in answer.growth.iter_mut().filter(|growth| growth.what == Resource::Mapping) {
+            let mapper = growth.stacks.allocated.first().map_or(Some(self.program()), |frame| frame.module.as_deref());
+            growth.holds = mapper.and_then(mapped_store).map(str::to_owned);
+        }
+        answer
     }
 
     pub fn holders(&self, slot: &Slot, names: &mut Names) -> Vec<Holder> {

@@ -7,7 +7,8 @@ use heapwarden_report::{Gap, GapRecord};
 struct Interpreter {
     /// Of its executable or library, without a version.
     names: &'static [&'static str],
-    hides: &'static str,
+    /// Where it keeps its objects.
+    store: &'static str,
     remedy: Remedy,
 }
 
@@ -20,49 +21,46 @@ enum Remedy {
 const INTERPRETERS: [Interpreter; 7] = [
     Interpreter {
         names: &["python", "libpython"],
-        hides: "Python's own pools hide small objects",
+        store: "Python's pools",
         remedy: Remedy::Variable("PYTHONMALLOC=malloc"),
     },
     Interpreter {
         names: &["php", "php-fpm", "php-cgi", "libphp"],
-        hides: "PHP's own pools hide its objects",
+        store: "PHP's pools",
         remedy: Remedy::Variable("USE_ZEND_ALLOC=0"),
     },
     Interpreter {
         names: &["node", "nodejs", "libnode"],
-        hides: "the JavaScript heap hides its objects",
+        store: "the JavaScript heap",
         remedy: Remedy::Tool("node --heapsnapshot-signal=SIGUSR2"),
     },
     Interpreter {
         names: &["java", "libjvm"],
-        hides: "the Java heap hides its objects",
+        store: "the Java heap",
         remedy: Remedy::Tool("jcmd PID GC.class_histogram"),
     },
     Interpreter {
         names: &["ruby", "libruby"],
-        hides: "Ruby's collected heap hides its objects",
+        store: "Ruby's collected heap",
         remedy: Remedy::Tool("ObjectSpace.dump_all"),
     },
-    Interpreter {
-        names: &["dotnet", "libcoreclr"],
-        hides: "the .NET heap hides its objects",
-        remedy: Remedy::Tool("dotnet-gcdump"),
-    },
-    Interpreter {
-        names: &["libgc"],
-        hides: "Boehm's collected heap hides its objects",
-        remedy: Remedy::Tool("GC_FIND_LEAK=1"),
-    },
+    Interpreter { names: &["dotnet", "libcoreclr"], store: "the .NET heap", remedy: Remedy::Tool("dotnet-gcdump") },
+    Interpreter { names: &["libgc"], store: "Boehm's collected heap", remedy: Remedy::Tool("GC_FIND_LEAK=1") },
 ];
 
 /// The gap of a process that has the file at `path` for its program or among its libraries, if that makes one.
 pub fn hidden_blocks(path: &str, pid: Option<u32>) -> Option<GapRecord> {
-    let Interpreter { hides, remedy, .. } = recognise(path)?;
+    let Interpreter { store, remedy, .. } = recognise(path)?;
     let (Remedy::Variable(means) | Remedy::Tool(means)) = *remedy;
     let variable = matches!(remedy, Remedy::Variable(_)).then(|| means.to_owned());
-    let what = format!("{hides} from the leak scan, and `{means}` shows them");
+    let what = format!("the leak scan cannot see into {store}, but `{means}` can");
     (variable.is_none() || !is_set(means, pid))
         .then(|| GapRecord { variable, ..GapRecord::from(Gap::HiddenBlocks).saying(what) })
+}
+
+/// Where that program or library keeps its objects, unless the ledger tells those pools from other mappings.
+pub fn mapped_store(path: &str) -> Option<&'static str> {
+    recognise(path).filter(|interpreter| !interpreter.names.contains(&"python")).map(|interpreter| interpreter.store)
 }
 
 fn recognise(path: &str) -> Option<&'static Interpreter> {

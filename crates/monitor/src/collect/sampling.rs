@@ -150,7 +150,7 @@ impl Sampler {
 
 #[derive(Clone)]
 pub struct Answer {
-    growth: Vec<Growth>,
+    pub growth: Vec<Growth>,
     memory: Option<Memory>,
     running_in: Option<Cgroup>,
 }

@@ -57,7 +57,6 @@ impl Watcher {
             } else {
                 let stale_after = client.stale_after_millis;
                 let snapshot = PendingSnapshot::new(Asker::Client(client), only, &self.collector);
-                self.collector.sample(&snapshot.pids);
                 stale_after.into_iter().for_each(|millis| self.collector.set_stale_after(&snapshot.pids, millis));
                 scheduler.pending.push(snapshot);
             }
@@ -84,7 +83,11 @@ impl Watcher {
         for snapshot in complete {
             let mut report = self.blank(true);
             let asked_stale_after = match &snapshot.asker {
-                Asker::Client(client) => client.stale_after_millis,
+                Asker::Client(client) => {
+                    // The snapshot has renewed the ledger, even of an idle process.
+                    self.collector.sample(&snapshot.pids);
+                    client.stale_after_millis
+                }
                 Asker::Hook(_) | Asker::Archive => None,
             };
             let any_running = self.collector.fill_snapshot(

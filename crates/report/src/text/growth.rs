@@ -8,13 +8,16 @@ const MAX_PROCESSES: usize = 4;
 const MAX_CAUSES: usize = 10;
 const MAX_STACKS: usize = 3;
 const MAX_FLAT: usize = 3;
+const NOTABLE_PEAK: u64 = 64 << 20;
 
 impl Renderer {
     /// The processes' memory, each cause of growth, and what is large but flat. Empty if the report has none of that,
-    /// or is the last word of a run in which nothing grew and nothing was killed.
+    /// or is the last word of a run in which nothing grew, was large or was killed.
     pub fn growth(&self, report: &Report, with_stacks: bool) -> String {
-        let is_news =
-            |memory: &&Memory| report.snapshot || report.has_gap(Gap::Killed) || memory.bytes_per_second.is_some();
+        let is_news = |memory: &&Memory| {
+            let has_peak = memory.peak.iter().any(|peak| peak.resident >= NOTABLE_PEAK && !peak.holders.is_empty());
+            report.snapshot || report.has_gap(Gap::Killed) || memory.bytes_per_second.is_some() || has_peak
+        };
         let mut lines = Vec::new();
         let shown = report.memory.iter().filter(|memory| !report.growth.is_empty() || is_news(memory));
         for memory in shown.take(MAX_PROCESSES) {
