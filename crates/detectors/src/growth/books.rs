@@ -81,6 +81,8 @@ pub struct Books {
     pub(super) inherited_allocations: u64,
     /// Surveys until deep stacks may be taken again.
     pub(super) rest: u8,
+    /// Whether the blocks in pages that sites share are put down to their own sites.
+    pub(super) reads_tags: bool,
 }
 
 impl Books {
@@ -103,6 +105,7 @@ impl Books {
             peak_bytes: 0,
             inherited_allocations: 0,
             rest: 0,
+            reads_tags: false,
         }
     }
 
@@ -174,11 +177,12 @@ impl Books {
         index
     }
 
-    /// The site's own, which is opened if it holds enough; or else the one for unknown sites.
+    /// The site's own, which is opened if it holds enough; or else its parent's, or the one for unknown sites.
     fn account(&mut self, owner: Owner, worth: i64) -> usize {
         let own =
             self.account_of(owner.site).or_else(|| (worth >= WORTH_AN_ACCOUNT).then(|| self.open(owner, worth))?);
-        own.filter(|&index| self.entries()[index].owner == owner).unwrap_or(owner.resource as usize)
+        let own = own.or_else(|| self.account_of(self.sites.plain(owner.site)));
+        own.filter(|&index| self.entries()[index].owner.resource == owner.resource).unwrap_or(owner.resource as usize)
     }
 
     fn open(&mut self, owner: Owner, worth: i64) -> Option<usize> {

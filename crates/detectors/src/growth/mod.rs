@@ -187,8 +187,12 @@ impl Growth {
                 true => heap.group(span.group()).site.get(),
                 false => heap.block(span, 0).tag.site(),
             };
-            let Some((lost, kept, example)) = books.suspect(site).map(|index| &mut found[index]) else { continue };
+            if books.suspect(site).is_none() && (site != 0 || !books.reads_tags) {
+                continue;
+            }
             for block in heap.blocks(span).filter(|block| block.tag.is_live() && !block.tag.is(State::Excused)) {
+                let account = books.suspect(if site == 0 { block.tag.site() } else { site });
+                let Some((lost, kept, example)) = account.map(|index| &mut found[index]) else { continue };
                 if is_reached(&block) {
                     kept.add_block(block.size);
                     // Neither the first nor the latest, which may be kept for other reasons than the rest.

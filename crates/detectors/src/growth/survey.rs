@@ -1,4 +1,4 @@
-//! Adds up what each site holds. It looks at spans and not at blocks, and other threads run meanwhile.
+//! Adds up what each site holds. It looks mostly at spans and not at blocks, and other threads run meanwhile.
 
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Relaxed, Release};
@@ -15,6 +15,8 @@ use super::{Growth, samples};
 const EXTENT_FROM: usize = 128 << 10;
 /// The last quarter of a list is kept for ranges this long, which are the ones that may be mostly untouched.
 const VAST: usize = 4 << 20;
+/// Shared pages are gone through block by block while they hold about this many, or fewer.
+const MOST_SHARED_BLOCKS: i64 = 64 << 10;
 
 struct Listing<'a> {
     extents: &'a [Extent],
@@ -94,13 +96,22 @@ impl Growth {
 
         let (mut blocks, samples_home) = (Listing { extents: &slot.ledger.blocks, count: 0 }, self.samples_home.get());
         let heap = |site| Owner { site, resource: Resource::Heap };
+        let mut shared_blocks = 0;
         let in_all = self.for_each_holding(|holding| match holding {
             Holding::Slots { site, .. } if site == samples_home && site != 0 => {}
-            Holding::Slots { site, bytes, count } => books.add(heap(site), bytes, count),
+            Holding::Slots { site, bytes, count } => {
+                shared_blocks += if site == 0 { count } else { 0 };
+                books.add(heap(site), bytes, count)
+            }
             Holding::Block { site, range } if range.len() < EXTENT_FROM => books.add(heap(site), range.len() as i64, 1),
             Holding::Block { site, range } => blocks.add(books, heap(site), range, 1),
         });
         totals.blocks.store(blocks.count as u32, Release);
+        // The margin keeps a heap near the limit from changing its accounts at every survey.
+        books.reads_tags = shared_blocks <= MOST_SHARED_BLOCKS << u8::from(books.reads_tags) && !self.heap.is_lean();
+        if books.reads_tags {
+            self.divide_shared(books);
+        }
         if samples_home != 0 {
             self.add_samples(books, samples_home);
         }
@@ -121,6 +132,20 @@ impl Growth {
         publish_totals(books, slot, in_all);
         totals.surveys.store(surveys.wrapping_add(1).max(2), Release);
         Some(())
+    }
+
+    /// A slow leak may fill the gaps in shared pages for hours, and never earn pages of its own.
+    fn divide_shared(&self, books: &mut Books) {
+        let (heap, owner) = (self.heap, |site| Owner { site, resource: Resource::Heap });
+        let is_shared = |span: &&heapwarden_heap::Span| heap.group(span.group()).site.get() == 0;
+        for span in heap.spans().filter(|span| span.is(SpanKind::Small)).filter(is_shared) {
+            heap.for_each_slot(span, |block| {
+                if block.tag.is_live() {
+                    books.add(owner(block.tag.site()), span.slot_size() as i64, 1);
+                    books.add(owner(0), -(span.slot_size() as i64), -1);
+                }
+            });
+        }
     }
 
     fn add_samples(&self, books: &mut Books, home: u32) {

@@ -36,6 +36,16 @@ fn a_site_holds_neither_its_quarantined_slots_nor_those_that_a_thread_has_claime
 }
 
 #[test]
+fn a_site_without_pages_of_its_own_still_gets_its_account() {
+    let (bed, growth) = started();
+    let thread = bed.thread();
+    (0..400).for_each(|number| _ = bed.allocate(&thread, 1 + u64::from(number % 4 == 0), 100));
+    let [([1], None, account)] = survey(&bed, &growth)[..] else { panic!() };
+    assert_eq!(account.count.load(Relaxed), 300);
+    assert_eq!(bed.segment.slots[0].accounts_in_use()[Resource::Heap as usize].count.load(Relaxed), 100);
+}
+
+#[test]
 fn a_suspect_is_deepened_and_its_variant_keeps_the_frames_of_findings() {
     let (bed, growth) = started();
     let (site, map) =
