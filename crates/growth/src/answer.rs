@@ -137,6 +137,7 @@ fn describe(accounts: &Accounts, members: &[Member], named_after: Vec<Frame>) ->
         ..Growth::default()
     };
     growth.stacks.allocated = fastest.stack.clone();
+    growth.sampled = fastest.resource == Resource::ScriptObjects;
     // The stack that is shown says the rest, if it passes through the same line.
     if let Some(index) = fastest.stack.iter().position(|frame| frame.is_same_place(growth.cause.first())) {
         let is_plain = Frame::first_of_user(&fastest.stack) == Some(index);

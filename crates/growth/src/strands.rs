@@ -115,6 +115,8 @@ impl Judge<'_> {
             Some(Rise { bytes_per_second: per_second, count_per_second, seconds, is_stepped: steady.is_none() })
         };
         match self.accounts.by_id[&id].resource {
+            // A site is counted here until it holds enough for an account of its own.
+            Resource::Heap if self.accounts.by_id[&id].stack.is_empty() => of_bytes(64.0 * KIB),
             Resource::Heap => of_bytes(16.0 * KIB),
             // An estimate moves by a whole sample at a time.
             Resource::ScriptObjects => of_bytes(256.0 * KIB),

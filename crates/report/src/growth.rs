@@ -31,6 +31,9 @@ pub struct Growth {
     /// For how long, at least, its idle part has not been touched.
     #[serde(default, skip_serializing_if = "is_default")]
     pub idle_seconds: Option<f64>,
+    /// Most of it is an interpreter's small objects, which are estimated from samples.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub sampled: bool,
     /// What mappings most likely hold: "the JavaScript heap".
     #[serde(default, skip_serializing_if = "is_default")]
     pub holds: Option<String>,

@@ -57,6 +57,7 @@ pub fn evidence(growth: &Growth) -> String {
             Some(growth.idle_seconds.map_or("not touched".into(), |idle| format!("not touched for {}", duration(idle))))
         }
         Usage::InUse => Some("in use: the program still touches it".to_owned()),
+        Usage::Unknown if growth.sampled => None,
         Usage::Unknown => (growth.what == Resource::Heap).then(|| "whether it is in use is unknown".to_owned()),
         Usage::Other(name) => Some(name.clone()),
     };
@@ -77,7 +78,9 @@ pub fn evidence(growth: &Growth) -> String {
         _ => (growth.pids.len() > 1).then(|| format!("in {}", counted(growth.pids.len() as u64, "process"))),
     };
     let holds = growth.holds.as_ref().map(|what| format!("most likely {what}"));
-    [holds, usage, root, since, change, spread].into_iter().flatten().collect::<Vec<_>>().join("; ")
+    let sampled =
+        growth.sampled.then(|| "estimated from samples; a recycled object may show its first line".to_owned());
+    [holds, usage, root, sampled, since, change, spread].into_iter().flatten().collect::<Vec<_>>().join("; ")
 }
 
 /// What each of its sites holds, named by a call below the frame that they share. Empty if that tells none apart.
