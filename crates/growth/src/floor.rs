@@ -91,6 +91,15 @@ impl Floor {
         self.points.iter().filter(move |point| (from..=to).contains(&point.seconds))
     }
 
+    /// The height of the swings since then, apart from a few brief ones: a buffer that moves is there twice.
+    pub fn noise_since(&self, seconds: f64) -> f64 {
+        const BRIEF: f64 = 3.5;
+        let swings = self.swings.iter().filter(|swing| swing.to.seconds > seconds);
+        let length = |swing: &Swing| swing.to.seconds - swing.from.seconds;
+        let are_few = swings.clone().map(length).sum::<f64>() <= (self.last().seconds - seconds) / 3.0;
+        swings.filter(|swing| !are_few || length(swing) > BRIEF).map(|swing| swing.height).fold(0.0, f64::max)
+    }
+
     /// Where the floor stops being certain: what came later is no older and no larger than an earlier swing, and may
     /// be given back as that was.
     pub fn settled_until(&self) -> f64 {

@@ -52,6 +52,18 @@ impl Series {
         if value != self.latest {
             self.levels.resize(period, Level::steady(self.latest));
             self.latest = value;
+            self.mend_dip();
+        }
+    }
+
+    /// A sample may catch a block between two places. Left in, it would wipe out the floor of all before it.
+    fn mend_dip(&mut self) {
+        const LONGEST: usize = 3;
+        let is_deep = |level: &&Level| level.high < 0.7 * self.latest;
+        let dip = self.levels.len() - self.levels.iter().rev().take(LONGEST).take_while(is_deep).count();
+        let before = self.levels[..dip].last().map_or(0.0, |level| level.low);
+        if (0.7 * self.latest..=self.latest).contains(&before) {
+            self.levels[dip..].fill(Level::steady(before));
         }
     }
 

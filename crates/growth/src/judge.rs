@@ -8,6 +8,7 @@ use crate::history::Span;
 const LATE_FACTOR: f64 = 2.5;
 /// A late rise must also be this share of the whole, or it may be the tail of a cache that is all but full.
 const LEAST_LATE_SHARE: f64 = 0.01;
+const SPIKE_SECONDS: f64 = 2.0;
 const NEXT_WINDOW: f64 = 0.75;
 /// A rise that is smaller than the swings around it must be this many times the least that counts otherwise.
 const HIDDEN_RISE_FACTOR: f64 = 32.0;
@@ -91,8 +92,7 @@ fn steady_rise(floor: &Floor, spans: &[Span], least: Threshold) -> Option<Trend>
         let start = end - window;
         let levels = [0.0, 0.25, 0.5, 0.75, 1.0].map(|share| floor.at(start + share * window));
         let (rise, earlier, later) = (levels[4] - levels[0], levels[2] - levels[0], levels[4] - levels[2]);
-        let swings = floor.swings.iter().filter(|swing| swing.to.seconds > start);
-        let noise = swings.map(|swing| swing.height).fold(0.0, f64::max);
+        let noise = floor.noise_since(start);
         // The floor of noise rises too, by its making, but the mean does not follow.
         let mean_follows = || {
             let middle = start + window / 2.0;
@@ -109,8 +109,14 @@ fn steady_rise(floor: &Floor, spans: &[Span], least: Threshold) -> Option<Trend>
                 later >= 0.8 * earlier && window >= LATE_FACTOR * least.seconds && rise >= LEAST_LATE_SHARE * levels[4]
             }
         };
-        (rise >= least.rise && stands_out && has_steps && is_even && holds_up)
-            .then(|| Trend { per_second: later / (window / 2.0), seconds: now - start })
+        // The last samples may be a spike that has yet to come down.
+        let just_before = floor.at(end - SPIKE_SECONDS) - floor.at(end - SPIKE_SECONDS - window / 2.0);
+        let per_second = later.min(1.25 * just_before) / (window / 2.0);
+        let goes_on = now - end < window / 5.0 || floor.last().level - levels[4] >= 0.3 * per_second * (now - end);
+        // The last few entries of a cache come at random, after a far steeper rise.
+        let is_tail = rise < levels[4] / 20.0 && levels[0] - floor.at(start - window / 4.0) > rise;
+        (rise >= least.rise && stands_out && has_steps && is_even && holds_up && goes_on && !is_tail)
+            .then_some(Trend { per_second, seconds: now - start })
     })
 }
 

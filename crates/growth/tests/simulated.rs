@@ -49,10 +49,13 @@ fn a_leak_shows_within_a_minute_whatever_else_its_site_holds() {
         let (rate, start_up) = (between(random, 2.0, 500.0) * KIB, between(random, 0.0, 25.0));
         let (step, period) = (rate * between(random, 0.02, 5.0), between(random, 2.0, 12.0));
         let leak = |t: f64| (rate * t / step).floor() * step;
-        let shapes: [(&str, &mut dyn FnMut(f64) -> f64); 5] = [
+        let shapes: [(&str, &mut dyn FnMut(f64) -> f64); 6] = [
             ("alone", &mut |t| leak(t)),
             ("after start-up", &mut |t| leak(t) + 20.0 * MIB * (t / start_up).min(1.0)),
             ("after scratch space", &mut |t| leak(t) + if t < start_up { 900.0 * MIB } else { 0.0 }),
+            ("seen twice or not at all", &mut |t| {
+                leak(t) * if t % 29.0 < 1.0 { 2.0 } else { f64::from(t % 58.0 != 45.0) }
+            }),
             ("under a batch", &mut |t| rate * t + 2.0 * rate * (t % period)),
             ("under requests in flight", &mut |t| leak(t) + 5.0 * rate * random.f64()),
         ];
@@ -120,7 +123,7 @@ fn a_daily_swing_alone_is_no_growth_once_it_has_come_down() {
 #[test]
 fn thirty_days_take_a_few_hundred_spans_and_keep_their_extremes() {
     let mut service = Service::default();
-    service.run(30.0 * DAY, 2.0, |t| if t == DAY { 7.0 } else { 1000.0 });
+    service.run(30.0 * DAY, 2.0, |t| if (DAY..DAY + 10.0).contains(&t) { 7.0 } else { 1000.0 });
     let spans = service.history.spans(&());
     assert!(spans.len() < 400, "{} spans", spans.len());
     assert_eq!((spans[0].start, spans.iter().map(|span| span.low).fold(f64::MAX, f64::min)), (2.0, 7.0));
