@@ -48,6 +48,16 @@ fn lean_counts_are_estimates_with_their_confidence() {
 }
 
 #[test]
+fn the_asker_may_choose_when_memory_is_stale() {
+    let running = Session::new("run --stale-after 2s").case(&Program::build("programs/sessions.c"), "go_stale").spawn();
+    let pid = running.await_ready().to_string();
+    let ask = |time| Session::bare(HEAPWARDEN).args(["leaks", &pid, "--json", "report.json", "--stale-after", time]);
+    ask("100ms").output().only(Kind::Stale);
+    assert_eq!(ask("1h").output().report().findings, []);
+    running.finish().assert_code(0);
+}
+
+#[test]
 fn stale_memory_has_evidence_and_a_named_root_and_fails_only_on_request() {
     let program = Program::build("programs/sessions.c");
     let start = |flags| {

@@ -62,8 +62,9 @@ def use(browser: Browser) -> None:
     assert browser.ask(background) != light, "the theme did not change"
     browser.photograph("dark.png")
 
-    # Into the flame graph, down to the callees of main, and zoom to the second.
-    browser.press(TAB + DOWN + DOWN + RIGHT + ENTER)
+    # Past two causes of growth into the flame graph, down to the callees of main, and zoom to the second.
+    browser.expect("return document.querySelectorAll('.plot polygon').length", 3)
+    browser.press(3 * TAB + DOWN + DOWN + RIGHT + ENTER)
     browser.expect("return document.activeElement.textContent", "print_labels")
     browser.expect("return document.activeElement.offsetWidth == document.getElementById('flame').offsetWidth", True)
     browser.expect(SHOWN, ["leak"])

@@ -116,9 +116,9 @@ impl Tracker {
                 allocated: name(&held.stack),
                 ..Holder::default()
             };
-            let peak = Peak { holders: named.map(holder).collect(), ..self.peak.clone() };
-            memory.timeline = self.residence.timeline(self.cutouts(&causes, &peak.holders));
-            (memory.seconds, memory.peak) = (self.now, Some(peak));
+            let holders: Vec<Holder> = named.map(holder).collect();
+            memory.timeline = self.residence.timeline(self.cutouts(&causes, &holders));
+            (memory.seconds, memory.peak) = (self.now, Some(Peak { holders: by_line(holders), ..self.peak.clone() }));
         }
         (causes.into_iter().map(|cause| Growth { pid: Some(pid), ..cause.growth }).collect(), memory)
     }
@@ -206,11 +206,32 @@ impl Tracker {
         }
         let members = || causes.iter().flat_map(|cause| &cause.members);
         let is_flat = |held: &Held| members().all(|it| self.accounts.by_id[&it.strand.account].root != held.root);
-        for (held, holder) in self.at_peak.iter().zip(holders).filter(|(held, _)| is_flat(held)).take(FLAT_LAYERS) {
-            let mut bytes = blank();
-            add(&mut bytes, Scope::Family(held.root), held.resource, 0);
-            cutouts.push(Cutout { name: describe::calls(&holder.allocated, 2), growing: false, bytes });
+        let (shows, most) = (|held: &Held| held.bytes >= self.peak.resident / 50, cutouts.len() + FLAT_LAYERS);
+        for (held, holder) in self.at_peak.iter().zip(holders).filter(|(held, _)| is_flat(held) && shows(held)) {
+            let name = describe::calls(&holder.allocated, 2);
+            let index = cutouts.iter().position(|cutout| cutout.name == name).unwrap_or_else(|| {
+                cutouts.push(Cutout { name, growing: false, bytes: blank() });
+                cutouts.len() - 1
+            });
+            add(&mut cutouts[index].bytes, Scope::Family(held.root), held.resource, 0);
         }
+        cutouts.truncate(most);
         cutouts
     }
+}
+
+/// Adds up the sites that differ only below the user's line, as a vector's array and its strings do.
+fn by_line(holders: Vec<Holder>) -> Vec<Holder> {
+    let (mut lines, calls) = (Vec::<Holder>::new(), |holder: &Holder| describe::calls(&holder.allocated, 3));
+    for holder in holders {
+        match lines.iter_mut().find(|line| calls(line) == calls(&holder)) {
+            Some(line) => {
+                line.bytes = line.bytes.saturating_add(holder.bytes);
+                line.count = line.count.saturating_add(holder.count);
+            }
+            None => lines.push(holder),
+        }
+    }
+    lines.sort_by_key(|line| Reverse(line.bytes));
+    lines
 }

@@ -54,7 +54,7 @@ fn a_leak_shows_within_a_minute_whatever_else_its_site_holds() {
             ("after start-up", &mut |t| leak(t) + 20.0 * MIB * (t / start_up).min(1.0)),
             ("after scratch space", &mut |t| leak(t) + if t < start_up { 900.0 * MIB } else { 0.0 }),
             ("seen twice or not at all", &mut |t| {
-                leak(t) * if t % 29.0 < 1.0 { 2.0 } else { f64::from(t % 58.0 != 45.0) }
+                leak(t) * if t % 29.0 < 1.0 { 2.0 } else { f64::from(t % 58.0 != 45.5) }
             }),
             ("under a batch", &mut |t| rate * t + 2.0 * rate * (t % period)),
             ("under requests in flight", &mut |t| leak(t) + 5.0 * rate * random.f64()),

@@ -89,11 +89,9 @@ pub fn sites(growth: &Growth) -> Vec<String> {
     for Holder { allocated, bytes, count, .. } in &growth.sites {
         let shared = allocated.iter().position(|frame| frame.is_same_place(growth.culprit()));
         let below = &allocated[..shared.unwrap_or(allocated.len())];
-        let has_name = |frame: &&Frame| frame.function.is_some();
-        let own = shared.map_or(Frame::first_of_user(below).map(|own| &below[own]), |_| {
-            below.iter().filter(has_name).find(|frame| !frame.is_runtime()).or(below.iter().rfind(has_name))
-        });
-        let name = own.or(growth.culprit()).map_or("an unknown site".into(), describe::site);
+        let callee = below.iter().find(|frame| frame.function.is_some() && !frame.is_runtime());
+        let own = callee.filter(|_| shared.is_some()).or(Frame::first_of_user(allocated).map(|own| &allocated[own]));
+        let name = own.map_or("an unknown site".into(), describe::site);
         match named.iter_mut().find(|(other, ..)| *other == name) {
             Some(same) => (same.1, same.2) = (same.1.saturating_add(*bytes), same.2.saturating_add(*count)),
             None => named.push((name, *bytes, *count)),

@@ -10,8 +10,9 @@ const LEFT: f64 = 70.0;
 const RIGHT: f64 = WIDTH - 12.0;
 const TOP: f64 = 10.0;
 const BOTTOM: f64 = 220.0;
-/// The style has this many colours for what grows, and as many for the rest.
-const COLOURS: usize = 6;
+/// The style has this many colours for what grows, and for the rest.
+const WARM_COLOURS: usize = 6;
+const COOL_COLOURS: usize = 11;
 const MAX_LAYERS: usize = 32;
 
 /// The first layer is on top, where its slope is the whole's.
@@ -30,7 +31,8 @@ pub fn render(Timeline { seconds, layers, .. }: &Timeline) -> Option<String> {
         let upper: String = seconds.iter().zip(&heights).map(point).collect();
         heights.iter_mut().zip(&layer.bytes).for_each(|(height, &bytes)| *height -= bytes as f64);
         let lower: String = seconds.iter().zip(&heights).rev().map(point).collect();
-        let class = format!("{}{}", if layer.growing { "warm" } else { "cool" }, index % COLOURS);
+        let (tone, colours) = if layer.growing { ("warm", WARM_COLOURS) } else { ("cool", COOL_COLOURS) };
+        let class = format!("{tone}{}", index % colours);
         let label = format!("{}: {}", text(&layer.name), size(layer.bytes[seconds.len() - 1]));
         areas += &format!("<polygon class=\"{class}\" points=\"{upper}{lower}\"><title>{label}</title></polygon>\n");
         legend += &format!("<li class=\"{class}\">{label}</li>");

@@ -1,8 +1,10 @@
 //! The answer to "why is it growing?".
 
+use std::collections::HashSet;
+
 use super::{Renderer, Style, escape};
 use crate::units::{duration, size};
-use crate::{Finding, Gap, Kind, Memory, Report, describe, growth_words as words};
+use crate::{Gap, Kind, Memory, Report, describe, growth_words as words};
 
 const MAX_PROCESSES: usize = 4;
 const MAX_CAUSES: usize = 10;
@@ -67,11 +69,18 @@ impl Renderer {
     }
 }
 
-/// The stale memory that is no part of what grows.
+/// What is no part of the growth: stale memory, then the sites that hold a tenth or more of all.
 fn flat(report: &Report) -> impl Iterator<Item = String> {
-    let is_flat = |finding: &&Finding| !report.growth.iter().any(|growth| growth.includes(&finding.stacks.allocated));
-    report.findings.iter().filter(|finding| finding.kind == Kind::Stale).filter(is_flat).map(|finding| {
+    let stale = report.findings.iter().filter(|finding| finding.kind == Kind::Stale).map(|finding| {
         let idle = finding.idle_seconds.map(|idle| format!(" for {} of CPU time", duration(idle))).unwrap_or_default();
-        format!("{} from {}, unused{idle}", size(finding.bytes), describe::calls(&finding.stacks.allocated, 2))
+        (finding.bytes, &finding.stacks.allocated, format!(", unused{idle}"))
+    });
+    let least = report.memory.iter().map(|memory| memory.resident / 10).max().unwrap_or(u64::MAX);
+    let large = report.holders.iter().filter(move |holder| holder.bytes >= least);
+    let mut named = HashSet::new();
+    let all = stale.chain(large.map(|holder| (holder.bytes, &holder.allocated, String::new())));
+    all.filter(|(_, stack, _)| !report.growth.iter().any(|growth| growth.includes(stack))).filter_map(move |flat| {
+        let calls = describe::calls(flat.1, 2);
+        named.insert(calls.clone()).then(|| format!("{} from {calls}{}", size(flat.0), flat.2))
     })
 }
