@@ -49,9 +49,13 @@ fn lean_counts_are_estimates_with_their_confidence() {
 
 #[test]
 fn the_asker_may_choose_when_memory_is_stale() {
-    let running = Session::new("run --stale-after 2s").case(&Program::build("programs/sessions.c"), "go_stale").spawn();
+    let mut running =
+        Session::new("run").case(&Program::build("programs/sessions.c"), "go_stale_between_waits").spawn();
     let pid = running.await_ready().to_string();
     let ask = |time| Session::bare(HEAPWARDEN).args(["leaks", &pid, "--json", "report.json", "--stale-after", time]);
+    assert!(ask("100ms").output().stdout.contains("ask again"));
+    running.send_line();
+    running.await_stdout("later");
     ask("100ms").output().only(Kind::Stale);
     assert_eq!(ask("1h").output().report().findings, []);
     running.finish().assert_code(0);

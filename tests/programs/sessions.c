@@ -124,6 +124,13 @@ static void go_stale(void) {
     wait_only();
 }
 
+static void go_stale_between_waits(void) {
+    for (int i = 0; i < 1 << 14; i++) forgotten[i] = memset(malloc(200), 1, 200);
+    wait_only();
+    for (clock_t end = clock() + CLOCKS_PER_SEC / 4; clock() < end;) nothing();
+    dprintf(1, "later\n"), await_input();
+}
+
 static char *make_record(void) {
     return calloc(size, 1); // record
 }
@@ -166,7 +173,7 @@ static const struct {
     ENTRY(lose_then_wait), ENTRY(undumpable), ENTRY(hoard_then_wait), ENTRY(flood), ENTRY(wait_then_many_errors),
     ENTRY(many_children), ENTRY(crash), ENTRY(give_up), ENTRY(free_a_global), ENTRY(daemonise), ENTRY(print_signals),
     ENTRY(go_stale), ENTRY(late_read_after_free), ENTRY(late_write_after_free), ENTRY(many_live_blocks),
-    ENTRY(late_read_in_a_thread), ENTRY(main_thread_ends), ENTRY(lose_many),
+    ENTRY(late_read_in_a_thread), ENTRY(main_thread_ends), ENTRY(go_stale_between_waits), ENTRY(lose_many),
 };
 
 int main(int argc, char **argv) {

@@ -89,7 +89,9 @@ fn take(context: &libc::ucontext_t) -> Result<(), ScanOutcome> {
     copy::end();
     let may_reap = seccomp::allows(libc::SYS_wait4, &[0, 0, (libc::__WALL | libc::WNOHANG) as usize, 0, 0, 0]);
     may_reap.then_some(()).ok_or(ScanOutcome::Sandboxed)?;
-    upkeep::before_snapshot();
+    // It is for this snapshot only, and the copy has no slot to read it from.
+    let stale_after = LINK.slot().map_or(0, |slot| slot.totals.stale_after_millis.swap(0, Relaxed));
+    upkeep::before_snapshot(stale_after > 0);
     let stopped = WORLD.stop(scanning::STOP_PATIENCE_MILLIS);
     stopped.outcome?;
     let held = KernelHeld::list().ok_or(ScanOutcome::OutOfMemory)?;
@@ -98,6 +100,7 @@ fn take(context: &libc::ucontext_t) -> Result<(), ScanOutcome> {
     // SAFETY: the copy uses nothing of libc's, and never returns.
     UNCOPIED.copying_everything(|| forked = unsafe { process::fork_unseen() });
     if forked == Ok(0) {
+        AGING.report_stale_after(stale_after);
         scan_copy(&stopped, context, held, Role::Snapshot { of, pause_micros: time::wall_micros() - began });
     }
     ALIASES.drop_copy();
@@ -112,7 +115,6 @@ fn scan_copy(stopped: &Stopped, context: &libc::ucontext_t, held: KernelHeld, ro
         let _ = syscall!(SYS_prctl, libc::PR_SET_NAME, c"heapwarden-scan".as_ptr());
     }
     ALIASES.make_private();
-    AGING.report_stale_after(LINK.slot().map_or(0, |slot| slot.totals.stale_after_millis.load(Relaxed)));
     copy::open_own_line(role);
     hooks::installed().inspect(|hooks| (hooks.before_scan)(false));
     scanning::run(stopped, Caller::Signal(context), Depth::Leaks, Some(held));

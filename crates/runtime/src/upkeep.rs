@@ -78,9 +78,9 @@ fn survey() {
 }
 
 /// On the work stack.
-pub fn before_snapshot() {
+pub fn before_snapshot(has_own_time: bool) {
     survey();
-    if AGING.on_request() {
+    if AGING.on_request(has_own_time) {
         sample_last_uses();
     }
 }

@@ -92,8 +92,12 @@ impl Aging {
     }
 
     /// Before a snapshot: a program that has stopped allocating has no other occasion for a round. True if one ran.
-    pub fn on_request(&self) -> bool {
+    /// An asker with a time of their own needs pages watched from now on, for their next question.
+    pub fn on_request(&self, has_own_time: bool) -> bool {
         let mut rounds = self.rounds.lock();
+        if has_own_time {
+            rounds.next_round = 0;
+        }
         let ran = rounds.run_round_if_due(self.subject.advance_clock());
         if !ran && rounds.watches.count() > 0 {
             rounds.observe();

@@ -12,6 +12,9 @@ const MAX_PENDING: usize = 16;
 const HOOK_DUTY: u32 = 100;
 const LONGEST_HOOK_REST: Duration = Duration::from_secs(60);
 
+const SHORTER_TIME: &str = "only pages that were being watched can be called stale; more are from now on, \
+                            so ask again when the process has used that much CPU time";
+
 struct Timer {
     /// None for the archive.
     hook: Option<usize>,
@@ -90,6 +93,9 @@ impl Watcher {
                 }
                 Asker::Hook(_) | Asker::Archive => None,
             };
+            if asked_stale_after.is_some_and(|millis| millis < self.stale_after_millis) {
+                report.notes.push(SHORTER_TIME.to_owned());
+            }
             let any_running = self.collector.fill_snapshot(
                 &mut report,
                 &snapshot.pids,
