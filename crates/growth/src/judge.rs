@@ -101,8 +101,13 @@ fn steady_rise(floor: &Floor, spans: &[Span], least: Threshold) -> Option<Trend>
         let stands_out = noise <= rise / 8.0 || noise <= rise / 1.5 && mean_follows();
         // One step between two flat stretches is no trend, however far apart the samples.
         let steps = floor.points_between(start, end).map(|point| point.level);
-        let has_steps = steps.clone().zip(steps.skip(1)).filter(|(before, after)| after > before).count() >= 2;
-        let is_even = levels.windows(2).all(|quarter| quarter[1] - quarter[0] >= rise / 10.0);
+        let steps = steps.clone().zip(steps.skip(1)).map(|(before, after)| after - before);
+        let has_steps = steps.clone().filter(|&step| step > 0.0).count() >= 2;
+        let each_quarter_has = |share: f64| levels.windows(2).all(|quarter| quarter[1] - quarter[0] >= share * rise);
+        // Load comes and goes, so a slow stretch is forgiven when the rise is gradual and strong again now.
+        let picks_up =
+            || noise <= rise / 20.0 && levels[4] - levels[3] >= rise / 4.0 && steps.fold(0.0, f64::max) <= rise / 4.0;
+        let is_even = each_quarter_has(0.1) || each_quarter_has(0.02) && picks_up();
         let holds_up = match window >= whole / 2.0 {
             true => later >= 0.6 * earlier,
             false => {

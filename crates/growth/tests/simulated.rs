@@ -86,6 +86,16 @@ fn what_is_flat_has_filled_or_is_flushed_is_no_growth() {
 }
 
 #[test]
+fn a_leak_shows_under_a_load_that_comes_and_goes() {
+    let mut held = 0.0;
+    let size = |t: f64| {
+        held += if (25.0..45.0).contains(&t) { 5.0 * KIB } else { 50.0 * KIB };
+        held
+    };
+    assert!(Service::default().run(60.0, 0.5, size).is_some());
+}
+
+#[test]
 fn a_leak_that_begins_after_a_week_shows_within_a_minute_and_is_gone_when_it_stops() {
     let mut service = Service::default();
     let size = |t: f64| 50.0 * MIB + 100.0 * KIB * (t - 7.0 * DAY).clamp(0.0, 600.0);
