@@ -5,6 +5,7 @@
 #include <signal.h>
 #include <sys/mman.h>
 #include <ucontext.h>
+#include <unistd.h>
 
 #include <thread>
 
@@ -137,6 +138,13 @@ CASE(chosen_by_a_branch_and_dropped) {
 CASE(a_size_given_to_memset) {
     unsigned char *p = hide(new unsigned char), buffer[256]; // allocated
     hide(memset(buffer, 0, hide((size_t)*p)));               // at
+    delete p;
+}
+
+// uninitialized: check
+CASE(an_argument_that_our_own_function_passes_on) {
+    int *p = hide(new int); // allocated
+    hide(write(*p, "", 0)); // at
     delete p;
 }
 

@@ -32,6 +32,14 @@ fn finds_bad_calls_and_serves_client_requests() {
 }
 
 #[test]
+fn a_collectors_scan_of_its_stack_is_counted_and_shown_on_request() {
+    let program = Program::build_with("programs/collector.c", "-O2");
+    let report = Session::new("check").args([&program.path]).output().report();
+    assert!(report.findings.is_empty() && report.check.is_some_and(|figures| figures["uses_by_collectors"] == 20));
+    Session::new("check --uninit strict").args([&program.path]).output().only(Kind::Uninitialized);
+}
+
+#[test]
 fn correct_programs_are_clean() {
     score("cases/clean.cpp", "check", "check", |_| true);
 }

@@ -29,6 +29,8 @@ pub struct Checker {
     pub counters: Counters,
     pub runtimes: Runtimes,
     pub frames: Frames,
+    /// The top of the frame in which we start, until the first thread is running.
+    pub first_frame: AtomicU64,
     /// Zero until the program first asks for it.
     pub program_break: AtomicU64,
     pub red_zone_users: Lock<RedZoneUsers>,
@@ -53,6 +55,7 @@ impl Checker {
             counters: Counters::new(),
             runtimes: Runtimes::new(),
             frames: Frames::new(),
+            first_frame: AtomicU64::new(0),
             program_break: AtomicU64::new(0),
             red_zone_users: Lock::new(RedZoneUsers::new()),
             pools: Lock::new(Pools::new()),

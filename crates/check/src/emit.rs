@@ -35,10 +35,9 @@ fn extract_from_rcx(out: &mut Emitter, mask: u64) {
     out.relative(mask);
 }
 
-/// Gives `rcx` back, and leaves by `exit` if it was zero, or if it was not.
-fn exit_by_rcx(out: &mut Emitter, if_zero: bool, exit: &Exit) {
-    // jrcxz over the next two, or else over a jump that skips them
-    out.bytes(if if_zero { &[0xe3, 2, 0xeb, 14] } else { &[0xe3, 14] });
+/// Gives `rcx` back, and leaves by `exit` unless it was zero.
+fn exit_by_rcx(out: &mut Emitter, exit: &Exit) {
+    out.bytes(&[0xe3, 14]); // jrcxz over the next two
     out.load(RCX, Word::SavedRcx.operand());
     out.jump_to_exit(None, exit);
     out.load(RCX, Word::SavedRcx.operand());
@@ -50,7 +49,7 @@ pub fn test_filter(out: &mut Emitter, bits: u32, flags_live: bool, exit: &Exit) 
         out.store(Word::SavedRcx.operand(), RCX);
         out.load(RCX, Word::Filter.operand());
         extract_from_rcx(out, bits.into());
-        exit_by_rcx(out, false, exit);
+        exit_by_rcx(out, exit);
     } else {
         out.op_immediate(4, 0xf6, 0, Word::Filter.operand(), bits); // test
         out.jump_to_exit(Some(Condition::NOT_EQUAL), exit);
@@ -103,11 +102,11 @@ impl Site {
         }
     }
 
-    /// Leaves by `exit` if the first `size` shadow bytes from `offset` on are `value`, or if they are not.
-    fn compare(self, out: &mut Emitter, (offset, size): (i32, u32), value: u8, if_equal: bool, exit: &Exit) {
+    /// Leaves by `exit` unless the `size` shadow bytes from `offset` on are `value`.
+    fn compare(self, out: &mut Emitter, (offset, size): (i32, u32), value: u8, exit: &Exit) {
         if !self.flags_live {
             self.with_shadow(out, |out, shadow| out.compare_immediate(size, shadow.plus(offset), value.into()));
-            return out.jump_to_exit(Some(if if_equal { Condition::EQUAL } else { Condition::NOT_EQUAL }), exit);
+            return out.jump_to_exit(Some(Condition::NOT_EQUAL), exit);
         }
         let shadow = self.direct().inspect(|_| out.store(Word::SavedRcx.operand(), RCX)).unwrap_or_else(|| {
             self.address_to_rcx(out);
@@ -117,17 +116,17 @@ impl Site {
         if value != 0 {
             out.lea(RCX, Mem::at(RCX, -i32::from(value)));
         }
-        exit_by_rcx(out, if_equal, exit);
+        exit_by_rcx(out, exit);
     }
 
     /// Leaves by `exit` unless every shadow byte is zero.
     pub fn check(self, out: &mut Emitter, exit: &Exit) {
-        pieces(self.size, 8).for_each(|piece| self.compare(out, piece, 0, false, exit));
+        pieces(self.size, 8).for_each(|piece| self.compare(out, piece, 0, exit));
     }
 
-    /// Leaves by `exit` if the first shadow byte is `state`, or if it is not.
-    pub fn check_state(self, out: &mut Emitter, state: u8, if_equal: bool, exit: &Exit) {
-        self.compare(out, (0, 1), state, if_equal, exit);
+    /// Leaves by `exit` unless the first shadow byte is `state`.
+    pub fn expect(self, out: &mut Emitter, state: u8, exit: &Exit) {
+        self.compare(out, (0, 1), state, exit);
     }
 
     /// Marks the bytes as initialised, whatever they were.

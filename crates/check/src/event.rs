@@ -13,7 +13,9 @@ pub enum Event {
     Step { memory_check: bool, flags_live: bool },
     /// The stack pointer has just been loaded, and leads to no known stack.
     NewStack,
-    /// The loader is about to jump to the function that it has looked up.
+    /// A new frame is not marked. Its top is left alone if it `is_short`, as that was a red zone.
+    NewFrame { size: u32, is_short: bool },
+    /// The loader, or our own code, is about to jump to the function that it has looked up.
     Bound,
     /// One of our own functions is called, and uses a tainted register or returns a structure.
     Entry,
@@ -30,6 +32,7 @@ impl Event {
             Self::NewStack => 4,
             Self::Bound => 5,
             Self::Entry => 6,
+            Self::NewFrame { size, is_short } => size << 1 | u32::from(is_short),
             Self::Planned(number) => PLANNED | number,
         }
     }
@@ -41,7 +44,8 @@ impl Event {
             0..4 => Self::Step { memory_check: data & 1 != 0, flags_live: data & 2 != 0 },
             4 => Self::NewStack,
             5 => Self::Bound,
-            _ => Self::Entry,
+            6 => Self::Entry,
+            _ => Self::NewFrame { size: data >> 1, is_short: data & 1 != 0 },
         }
     }
 }

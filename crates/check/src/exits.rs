@@ -12,7 +12,6 @@ use crate::event::{HANDLED, WARY};
 use crate::operand;
 use crate::origins::Origin;
 use crate::plan::Plan;
-use crate::shadow::PARKED;
 use crate::syscalls;
 use crate::taint::{self, Loaded, Operands, Places, State};
 use crate::words::Word;
@@ -30,14 +29,20 @@ pub struct Stop<'a> {
     pub blame: Blame,
 }
 
-/// Names the arguments of the call whose return address is at `slot`.
-fn arguments_key(slot: u64) -> [u64; 2] {
-    [slot + 1, peek(slot).unwrap_or(0)]
+/// Stands for the return address of a call's arguments, which wait just below it.
+const ARGUMENTS: u64 = 0;
+
+/// Neither the loader nor our own code is followed, so a call that they pass on has its arguments set aside meanwhile.
+pub fn park_arguments(state: &mut State, return_slot: u64, registers: &Registers) {
+    state.park(return_slot - 1, ARGUMENTS, Places::ARGUMENTS, registers);
+    state.keep_only(Places::NONE);
+    Word::ParkedAt.set(state.parked_at());
 }
 
-/// The loader's loads are not followed, so the arguments of the call that it binds were set aside meanwhile.
+/// The call is passed on.
 pub fn bound(state: &mut State, registers: &Registers) -> Next {
-    state.unpark(arguments_key(registers.general[RSP as usize]), registers);
+    state.unpark(registers.general[RSP as usize] - 1, ARGUMENTS, registers);
+    Word::ParkedAt.set(state.parked_at());
     Word::Filter.set(state.filter().into());
     Next::Retry(if state.is_clean() { HANDLED } else { WARY | HANDLED })
 }
@@ -45,25 +50,41 @@ pub fn bound(state: &mut State, registers: &Registers) -> Next {
 impl Stop<'_> {
     #[inline(always)]
     pub fn handle(mut self) -> Next {
-        let (plan, mut settled) = (self.plan, true);
-        self.state.arrive(self.exit.pc, plan.instruction.mnemonic() == Mnemonic::Ret);
-        if let Some(place) = (self.state.tainted & plan.usage.addressing).iter().next() {
-            self.misuse(self.state.origin(place), "address");
-        }
-        match plan.action {
-            Action::Plain(access) => settled = self.plain(access),
-            action => {
-                self.unusual(action);
-                self.state.keep_only(!plan.usage.written);
-            }
-        }
+        let (plan, state) = (self.plan, &mut *self.state);
+        let is_plain = state.choice.is_none() && !(state.tainted & plan.usage.addressing).any();
+        let moved = plan.plain_move.as_ref().filter(|_| is_plain);
+        let moved = moved.and_then(|it| self.checker.follow_move(it, state, &self.registers.general, &self.blame));
+        let settled = moved.unwrap_or_else(|| self.follow());
         self.state.keep_only(plan.live_after);
         Word::Filter.set(self.state.filter().into());
         match if self.state.is_clean() { 0 } else { WARY } {
             // An ordinary trace skips later checks of the same bytes.
             context if context == self.exit.context && (settled || context == WARY) => Next::Resume,
-            context => plan.go_on_in(context),
+            // Returns are predicted to go to a call's ordinary translation.
+            0 if plan.is_direct_call => plan.go_on_in(0),
+            context => plan.go_on_in(context | HANDLED),
         }
+    }
+
+    /// Returns whether the operand's shadow is zero afterwards.
+    #[inline(never)]
+    fn follow(&mut self) -> bool {
+        let plan = self.plan;
+        self.state.arrive(self.exit.pc, plan.instruction.mnemonic() == Mnemonic::Ret);
+        if let Some(place) = (self.state.tainted & plan.usage.addressing).iter().next() {
+            self.misuse(self.state.origin(place), "address");
+        }
+        match plan.action {
+            Action::Plain(None) if plan.is_direct_call || plan.instruction.mnemonic() == Mnemonic::Ret => {
+                self.call_or_return()
+            }
+            Action::Plain(access) => return self.plain(access),
+            action => {
+                self.unusual(action);
+                self.state.keep_only(!plan.usage.written);
+            }
+        }
+        true
     }
 
     fn misuse(&mut self, origin: Origin, detail: &'static str) {
@@ -71,7 +92,6 @@ impl Stop<'_> {
         self.state.forget_origin(origin);
     }
 
-    /// Returns whether the operand's shadow is zero afterwards.
     #[inline(always)]
     fn plain(&mut self, access: Option<Access>) -> bool {
         let (checker, plan, mut loaded) = (self.checker, self.plan, Loaded::default());
@@ -110,7 +130,7 @@ impl Stop<'_> {
         }
         match instruction.mnemonic() {
             Mnemonic::Call | Mnemonic::Ret => self.call_or_return(),
-            _ if instruction.is_stack_instruction() && instruction.stack_pointer_increment() < 0 => {
+            Mnemonic::Push | Mnemonic::Pushfq | Mnemonic::Pushf | Mnemonic::Enter => {
                 checker.store(self.blame.sp - 8, 8, &stored, origin, &self.blame)
             }
             _ => {}
@@ -133,15 +153,14 @@ impl Stop<'_> {
     }
 
     fn call_or_return(&mut self) {
-        let (shadow, sp, instruction) = (&self.checker.shadow, self.blame.sp, &self.plan.instruction);
+        let (sp, instruction) = (self.blame.sp, &self.plan.instruction);
         if instruction.mnemonic() == Mnemonic::Call {
-            shadow.fill(sp - 8, 8, 0);
-            if self.state.park([sp - 8, instruction.next_ip()], Places::CALLEE_SAVED, self.registers) {
-                shadow.fill(sp - 8, 1, PARKED);
-            }
-        } else if shadow.of(sp, 1).is_some_and(|slot| slot.get(0) == PARKED) {
-            self.state.unpark([sp, peek(sp).unwrap_or(0)], self.registers);
+            self.checker.shadow.fill(sp - 8, 8, 0);
+            self.state.park(sp - 8, instruction.next_ip(), Places::CALLEE_SAVED, self.registers);
+        } else if self.state.parked_at() <= sp {
+            self.state.unpark(sp, peek(sp).unwrap_or(0), self.registers);
         }
+        Word::ParkedAt.set(self.state.parked_at());
     }
 
     #[inline(never)]
@@ -190,10 +209,7 @@ impl Stop<'_> {
                 checker.serve_request(self.registers, blame);
                 self.state.keep_only(!Places::RESULTS);
             }
-            Action::Binding => {
-                self.state.park(arguments_key(blame.sp + PUSHED_FOR_BINDING), Places::ARGUMENTS, self.registers);
-                self.state.keep_only(Places::NONE);
-            }
+            Action::Binding => park_arguments(self.state, blame.sp + PUSHED_FOR_BINDING, self.registers),
         }
     }
 }

@@ -65,7 +65,12 @@ pub fn set_stack(stack: Range<u64>) {
 /// locals of a live frame, with more live frames below it, so the calls must lead straight up to the thread's start.
 #[inline(always)]
 pub fn has_returned(address: u64, blame: &Blame) -> bool {
-    (blame.sp - RED_ZONE - 1).wrapping_sub(address) < RETURNED_REACH && is_on_own_stack(address, blame)
+    may_have_returned(address, blame) && is_on_own_stack(address, blame)
+}
+
+#[inline(always)]
+pub fn may_have_returned(address: u64, blame: &Blame) -> bool {
+    (blame.sp - RED_ZONE - 1).wrapping_sub(address) < RETURNED_REACH
 }
 
 #[cold]

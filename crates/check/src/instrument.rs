@@ -2,9 +2,9 @@
 
 use alloc::vec::Vec;
 
-use heapwarden_translator::asm::{Mem, RDI, RSI, general};
+use heapwarden_translator::asm::{Condition, Mem, RDI, RSI, RSP, general};
 use heapwarden_translator::iced_x86::{
-    Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpAccess, Register,
+    Code, Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpAccess, Register,
 };
 use heapwarden_translator::{Context, Emitter, Exit, Instrumenter, Step};
 
@@ -13,9 +13,11 @@ use crate::checker::Checker;
 use crate::emit::{self, Site};
 use crate::entries::Entry;
 use crate::event::{Event, HANDLED, WARY};
-use crate::shadow::{PARKED, VACANT};
+use crate::fill;
+use crate::shadow::VACANT;
 use crate::taint::{Places, Usage};
-use crate::vacate;
+use crate::vacate::{self, Marker};
+use crate::words::Word;
 
 pub struct Checks {
     info: InstructionInfoFactory,
@@ -27,8 +29,11 @@ struct Trace {
     /// That of the next instruction.
     context: Context,
     in_loader: bool,
+    /// The loader is saving registers in a frame that it alone reads, and that ends without being marked.
+    saves_for_binding: bool,
     wide: bool,
     follows_values: bool,
+    marker: Marker,
     /// Operands whose shadow is known to be zero.
     clean: Vec<(Mem, u32)>,
     /// Exits of the current instruction, which all resume after its checks.
@@ -38,7 +43,17 @@ struct Trace {
 impl Checks {
     pub fn new(checker: &'static Checker, context: Context, in_loader: bool) -> Self {
         let (wide, follows_values) = (checker.shadow.is_wide(), checker.settings.follows_values());
-        let trace = Trace { checker, context, in_loader, wide, follows_values, clean: Vec::new(), exits: [None; 3] };
+        let trace = Trace {
+            checker,
+            context,
+            in_loader,
+            wide,
+            follows_values,
+            saves_for_binding: false,
+            marker: Marker::new(wide),
+            clean: Vec::new(),
+            exits: [None; 3],
+        };
         Self { info: InstructionInfoFactory::new(), trace }
     }
 }
@@ -52,13 +67,14 @@ impl Instrumenter for Checks {
         }
         trace.context &= WARY;
         if trace.follows_values {
-            vacate::mark_frame(out, step, &mut trace.checker.red_zone_users.lock(), trace.wide);
+            trace.marker.mark(out, step, &mut trace.checker.red_zone_users.lock());
         }
         trace.forget_changed(step.instruction, info);
     }
 
     fn join(&mut self) {
         self.trace.clean.clear();
+        self.trace.marker = Marker::new(self.trace.wide);
     }
 
     fn has_context(&self) -> bool {
@@ -79,12 +95,22 @@ fn call_host(out: &mut Emitter, step: &Step, context: Context, event: Event) {
 const STEP: Event = Event::Step { memory_check: false, flags_live: true };
 
 /// Sends a return to the host if registers wait for it. Losing them is better than saving the flags.
-fn check_parked(out: &mut Emitter, step: &Step, wide: bool) {
+fn check_parked(out: &mut Emitter, step: &Step, context: Context) {
     if !step.flags_live() {
-        let exit = out.new_exit(step.instruction.ip(), 0, STEP.encode());
-        Site { flags_live: false, ..Site::on_stack(0, 8, wide) }.check_state(out, PARKED, true, exit);
-        out.resume_here(exit);
+        leave_if_parked(out, step, context, STEP);
     }
+}
+
+fn leave_if_parked(out: &mut Emitter, step: &Step, context: Context, event: Event) {
+    let exit = out.new_exit(step.instruction.ip(), context, event.encode());
+    out.op(8, &[0x3b], RSP, Word::ParkedAt.operand()); // cmp
+    out.jump_to_exit(Some(Condition::NOT_BELOW), exit);
+    out.resume_here(exit);
+}
+
+/// Whether an indirect jump after this instruction is a tail call of ours, which passes no flags.
+fn ends_stub(previous: &Instruction) -> bool {
+    previous.mnemonic() == Mnemonic::Pop || [previous.op0_register(), previous.memory_base()].contains(&Register::RSP)
 }
 
 impl Trace {
@@ -109,32 +135,37 @@ impl Trace {
         let (instruction, wary) = (step.instruction, self.context == WARY);
         if self.follows_values && step.previous().is_some_and(vacate::switches_stack) {
             let exit = out.new_exit(instruction.ip(), self.context, Event::NewStack.encode());
-            Site { flags_live: step.flags_live(), ..Site::on_stack(-8, 8, self.wide) }
-                .check_state(out, VACANT, false, exit);
+            Site { flags_live: step.flags_live(), ..Site::on_stack(-8, 8, self.wide) }.expect(out, VACANT, exit);
             out.resume_here(exit);
         }
         let action = Action::of(instruction, info, self.in_loader);
+        self.saves_for_binding = match action {
+            Action::Binding => step.following().next().is_some_and(|next| next.mnemonic() == Mnemonic::And),
+            _ => self.saves_for_binding && instruction.mnemonic() != Mnemonic::Call,
+        };
         match (action, instruction.mnemonic()) {
+            (Action::Plain(Some(access)), _) if self.saves_for_binding && access.is_on_stack() => return,
             (_, Mnemonic::Jmp) if self.in_loader && instruction.op0_register() == Register::R11 => {
                 return call_host(out, step, self.context, Event::Bound);
             }
             (Action::Large(_) | Action::Irregular | Action::Request | Action::Fill { repeated: true, .. }, _) => {
                 return self.always(out, step);
             }
-            (Action::Syscall | Action::Binding, _) | (_, Mnemonic::Call | Mnemonic::Ret) if wary => {
-                return self.always(out, step);
-            }
-            (_, Mnemonic::Ret) if self.follows_values => return check_parked(out, step, self.wide),
+            (Action::Syscall | Action::Binding, _) if wary => return self.always(out, step),
             _ => {}
         }
         if wary {
             let (usage, exit) = (Usage::of(instruction, info), self.exit(out, step, STEP));
-            emit::test_filter(
-                out,
-                (usage.read | usage.written).filter() | Places::EVERY_INSTRUCTION,
-                step.flags_live(),
-                exit,
-            );
+            // What a call or a return does not pass on is set aside or dropped.
+            let places = match instruction.mnemonic() {
+                Mnemonic::Call => usage.read | !Places::ARGUMENTS,
+                Mnemonic::Ret => !(Places::RESULTS | Places::CALLEE_SAVED),
+                _ => usage.read | usage.written,
+            };
+            emit::test_filter(out, places.filter() | Places::EVERY_INSTRUCTION, step.flags_live(), exit);
+        }
+        if self.follows_values && instruction.mnemonic() == Mnemonic::Ret {
+            check_parked(out, step, self.context);
         }
         match action {
             Action::Plain(Some(access)) => self.access(out, step, access),
@@ -149,7 +180,8 @@ impl Trace {
             _ => {}
         }
         if self.follows_values && instruction.stack_pointer_increment() < 0 {
-            Site::on_stack(-8, 8, self.wide).define(out);
+            // The host may leave the trace at a push of memory, and a wary one at any.
+            self.marker.define_pushed(out, step, self.context == 0 && matches!(action, Action::Plain(None)));
         }
     }
 
@@ -208,16 +240,28 @@ impl Instrumenter for OwnCode {
                 emit::test_filter(out, arguments.iter().fold(0, |bits, register| bits | 1 << register), false, exit);
                 out.resume_here(exit);
             }
+            // It may only pass the call on to the C library.
+            None if self.context == WARY => {
+                let exit = out.new_exit(step.instruction.ip(), WARY, Event::Entry.encode());
+                emit::test_filter(out, (Places::ARGUMENTS & !Places::VECTORS).filter(), false, exit);
+                out.resume_here(exit);
+            }
             _ => {}
         }
         if self.context == WARY {
             self.context = 0;
         }
+        if self.context & HANDLED == 0
+            && step.instruction.code() == Code::Jmp_rm64
+            && step.previous().is_some_and(ends_stub)
+        {
+            leave_if_parked(out, step, 0, Event::Bound);
+        }
         if step.instruction.mnemonic() == Mnemonic::Ret {
             if self.context & HANDLED == 0 {
-                check_parked(out, step, self.wide);
+                check_parked(out, step, 0);
             }
-            vacate::fill(out, Site::on_stack(0, 8, self.wide));
+            fill::vacate(out, Site::on_stack(0, 8, self.wide));
         }
         self.context &= WARY;
     }

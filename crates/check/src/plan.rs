@@ -3,12 +3,13 @@
 use alloc::boxed::Box;
 use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 
-use heapwarden_translator::iced_x86::{Instruction, InstructionInfoFactory};
+use heapwarden_translator::iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpKind};
 use heapwarden_translator::{Context, Exit, Next, exclusive};
 
 use crate::action::Action;
-use crate::event::{Event, HANDLED, WARY};
+use crate::event::Event;
 use crate::layout::ARENA;
+use crate::moves::Move;
 use crate::operand;
 use crate::taint::{self, Places, Rule, Usage};
 
@@ -16,14 +17,17 @@ pub struct Plan {
     pub instruction: Instruction,
     pub action: Action,
     pub rule: Rule,
+    pub plain_move: Option<Move>,
+    /// It has no operand that could need a check.
+    pub is_direct_call: bool,
     pub usage: Usage,
     pub live_after: Places,
     pub memory_check: bool,
     pub flags_live: bool,
     /// How many of the stubs for first stores the site has been given.
     pub stubs: AtomicU8,
-    /// The instruction's translations without its checks, ordinary and wary. Zero until they are needed.
-    handled: [AtomicU64; 2],
+    /// The instruction's translation in each context. Zero until it is needed.
+    translations: [AtomicU64; 4],
 }
 
 /// Plans lie in the first part of the arena.
@@ -35,7 +39,7 @@ impl Plan {
             let (instruction, mut factory) = (operand::decode(exit.pc), InstructionInfoFactory::new());
             let (live_after, info) = (taint::live_after(&instruction, &mut factory), factory.info(&instruction));
             let (action, usage) = (Action::of(&instruction, info, in_loader), Usage::of(&instruction, info));
-            let (rule, (stubs, handled)) = (Rule::of(&instruction, info), Default::default());
+            let (rule, (stubs, translations)) = (Rule::of(&instruction, info), Default::default());
             Box::leak(Box::new(Self {
                 instruction,
                 action,
@@ -45,7 +49,11 @@ impl Plan {
                 memory_check,
                 flags_live,
                 stubs,
-                handled,
+                translations,
+                plain_move: Move::of(&instruction, action, rule),
+                is_direct_call: instruction.mnemonic() == Mnemonic::Call
+                    && instruction.op0_kind() != OpKind::Register
+                    && matches!(action, Action::Plain(None)),
             }))
         });
         exit.set_data(Event::Planned(((&raw const *plan as u64 - ARENA) / UNIT) as u32).encode());
@@ -60,17 +68,17 @@ impl Plan {
         unsafe { &*((ARENA + u64::from(number) * UNIT) as *const Self) }
     }
 
-    /// Runs the instruction without its checks, and goes on in `context`.
+    /// Goes to the instruction's translation in `context`.
     #[inline(always)]
     pub fn go_on_in(&self, context: Context) -> Next {
-        let known = &self.handled[usize::from(context == WARY)];
+        let known = &self.translations[usize::from(context) % 4];
         match known.load(Relaxed) {
-            0 => match exclusive(|engine| engine.plain(self.instruction.ip(), context | HANDLED)) {
+            0 => match exclusive(|engine| engine.plain(self.instruction.ip(), context)) {
                 Some(code) => {
                     known.store(code, Relaxed);
                     Next::At(code)
                 }
-                None => Next::Retry(context | HANDLED),
+                None => Next::Retry(context),
             },
             code => Next::At(code),
         }

@@ -57,7 +57,8 @@ impl Checker {
         frames::set_stack(start..if has_own_storage { sp } else { stack.end as u64 });
         if self.settings.follows_values() {
             let depth = MARKED_DEPTH.min(sp - start);
-            self.shadow.fill(sp - depth, depth, VACANT);
+            // Our own frames mark nothing when they end, and `main` will have its locals there.
+            self.shadow.fill(sp - depth, depth + self.first_frame.swap(0, Relaxed).saturating_sub(sp), VACANT);
         }
     }
 

@@ -18,7 +18,12 @@ use crate::{CHECKER, RECORDER, STAND_INS, memcheck, record, settings, shadow};
 const DEFAULT_QUARANTINE: usize = 16 << 20;
 
 /// Returns as the translator's guest, if all goes well.
+#[unsafe(naked)]
 pub extern "C" fn start() {
+    core::arch::naked_asm!(".cfi_startproc", "mov rdi, rsp", "jmp {}", ".cfi_endproc", sym start_below)
+}
+
+extern "C" fn start_below(return_slot: u64) {
     if checker::is_started() || heapwarden_runtime::emulator::is_guest() {
         return;
     }
@@ -38,6 +43,7 @@ pub extern "C" fn start() {
     // SAFETY: a part of the memory that was reserved above.
     unsafe { CHECKER.staleness.start(STALE_TABLE, checker::options().stale_after_millis) };
     STAND_INS.locate();
+    CHECKER.first_frame.store(return_slot, core::sync::atomic::Ordering::Relaxed);
     // SAFETY: the first and only call; the tables' memory was reserved above.
     match unsafe { translator::install(tool, GS_BASE, checker::rseq_offset()) } {
         Ok(()) => {

@@ -19,7 +19,7 @@ use crate::plan::Plan;
 use crate::strings::StandIns;
 use crate::syscalls;
 use crate::taint::{Places, State};
-use crate::words;
+use crate::{vacate, words};
 
 pub struct Checking {
     pub checker: &'static Checker,
@@ -72,6 +72,12 @@ impl Tool for Checking {
 
     fn on_exit(&self, thread: &mut Thread, exit: &'static Exit) -> Next {
         let (checker, blame) = (self.checker, Blame::instruction(exit.pc, &thread.registers));
+        let event = Event::decode(exit.data());
+        // It comes after the instruction's own checks, and has nothing to do with the registers.
+        if let Event::NewFrame { size, is_short } = event {
+            let wide = checker.shadow.is_wide();
+            return Next::At(exclusive(|engine| vacate::add_frame_stub(&mut engine.out, exit, size, is_short, wide)));
+        }
         let (state, registers) = state_and_registers(thread);
         if exit.context != WARY {
             (state.tainted, state.choice) = (Places::NONE, None);
@@ -79,7 +85,7 @@ impl Tool for Checking {
         if checker.widen_if_crowded() {
             return Next::Retry(exit.context);
         }
-        let plan = match Event::decode(exit.data()) {
+        let plan = match event {
             // SAFETY: the number is from such an event.
             Event::Planned(number) => unsafe { Plan::numbered(number) },
             Event::Step { memory_check, flags_live } => {
@@ -90,9 +96,13 @@ impl Tool for Checking {
                 checker.used_as_stack(blame.sp);
                 return if checker.shadow.is_wide() == was_wide { Next::Resume } else { Next::Retry(exit.context) };
             }
+            Event::NewFrame { .. } => return Next::Resume,
             Event::Bound => return exits::bound(state, registers),
             Event::Entry => {
-                self.entry(exit.pc).into_iter().for_each(|entry| self.enter(entry, state, registers, blame));
+                match self.entry(exit.pc) {
+                    Some(entry) => self.enter(entry, state, registers, blame),
+                    None => exits::park_arguments(state, blame.sp, registers),
+                }
                 return Next::Resume;
             }
         };

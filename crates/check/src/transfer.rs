@@ -42,16 +42,9 @@ impl Checker {
         for (index, bits) in loaded.bits.as_chunks_mut().0.iter_mut().take(size.div_ceil(8) as usize).enumerate() {
             *bits = self.shadow.patterns.bits_of_word(shadow.word(8 * index)).to_le_bytes();
         }
-        let origin = taint::first_set(&loaded.bits).and_then(|offset| {
-            let (first, state) = (address + offset, shadow.get(offset as usize));
-            if !self.settings.follows_values() {
-                return self.load_unfollowed(shadow, first, blame);
-            }
-            self.injector.loaded_fresh(first);
-            match state == VACANT && access.is_on_stack() {
-                true => Some(Source::Local { pc: blame.pc }.into()),
-                false => self.origin_at(first, state, blame).map(|origin| origin.plus(offset.wrapping_neg())),
-            }
+        let origin = taint::first_set(&loaded.bits).and_then(|offset| match self.settings.follows_values() {
+            true => self.origin_of_load(access, address, offset, shadow.get(offset as usize), blame),
+            false => self.load_unfollowed(shadow, address + offset, blame),
         });
         match origin {
             Some(origin) => loaded.origin = origin,
@@ -107,14 +100,19 @@ impl Checker {
         }
         for offset in (0..size).step_by(8) {
             let word = taint::word_of(bits, offset as usize / 8) & u64::MAX >> (64 - 8 * (size - offset).min(8));
-            shadow.set_word(offset as usize, self.shadow.patterns.states_of_word(word));
-            if word != 0 {
-                // The bytes may lie across two words of the table.
-                let [first, last] = [word.trailing_zeros(), word.ilog2()].map(|bit| offset + u64::from(bit / 8));
-                self.origins.set(address + first, origin.plus(first));
-                if (address + first) / 8 != (address + last) / 8 {
-                    self.origins.set(address + last, origin.plus(last));
-                }
+            self.store_word(shadow, address, offset, word, origin);
+        }
+    }
+
+    #[inline(always)]
+    pub fn store_word(&self, shadow: Shadow, address: u64, offset: u64, bits: u64, origin: Origin) {
+        shadow.set_word(offset as usize, self.shadow.patterns.states_of_word(bits));
+        if bits != 0 {
+            // The bytes may lie across two words of the table.
+            let [first, last] = [bits.trailing_zeros(), bits.ilog2()].map(|bit| offset + u64::from(bit / 8));
+            self.origins.set(address + first, origin.plus(first));
+            if (address + first) / 8 != (address + last) / 8 {
+                self.origins.set(address + last, origin.plus(last));
             }
         }
     }

@@ -6,21 +6,17 @@
 
 use alloc::collections::BTreeMap;
 
-use heapwarden_translator::asm::{Condition, Mem, RAX, RBP, RSP};
 use heapwarden_translator::iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, Register};
-use heapwarden_translator::{Emitter, Step};
+use heapwarden_translator::{Emitter, Exit, Step};
 
-use crate::emit::{Site, pieces};
+use crate::emit::Site;
+use crate::event::Event;
+use crate::fill;
 use crate::frames::RED_ZONE;
-use crate::words::Word;
+use crate::shadow::VACANT;
 
 const ZONE: u32 = RED_ZONE as u32;
-/// Up to this size, by plain stores; then by vector stores, and beyond the next size in a loop.
-const FEW_WORDS: u32 = 64;
-const UNROLLED: u32 = 256;
 const LARGEST_FRAME: u32 = 16 << 20;
-/// For a frame whose size is known only when it ends.
-const LARGEST_DYNAMIC_FRAME: u32 = 1 << 20;
 /// All the registers that a function may push.
 const PUSHED: u32 = 56;
 const LOOKAHEAD: usize = 24;
@@ -118,106 +114,116 @@ fn ends_function(step: &Step, by_jump: bool) -> bool {
     })
 }
 
-/// Emits the marking for an instruction, if it needs any.
-pub fn mark_frame(out: &mut Emitter, step: &Step, users: &mut RedZoneUsers, wide: bool) {
-    let (instruction, previous) = (step.instruction, step.previous());
-    users.notice(step);
-    let below = |bytes| if users.includes(instruction.ip()) { bytes } else { 0 };
-    let site = |start: i64, size: u32| Site::on_stack(start as i32, size, wide);
-    let after_call = previous.is_some_and(|previous| previous.mnemonic() == Mnemonic::Call);
-    match (instruction.mnemonic(), adjustment(instruction), restoration(instruction)) {
-        (Mnemonic::Pop, ..)
-            if instruction.op0_kind() == OpKind::Register && instruction.stack_pointer_increment() == 8 =>
+/// The bytes that the instructions after this one push or pop, up to and with a return, before anything else is done
+/// with the stack pointer.
+fn run_after(step: &Step, mnemonic: Mnemonic) -> u32 {
+    let mut bytes = 0;
+    for next in step.following().take(LOOKAHEAD) {
+        let (is_word, names_rsp) = (next.stack_pointer_increment().abs() == 8, next.op0_register() == Register::RSP);
+        if next.mnemonic() == Mnemonic::Ret && mnemonic == Mnemonic::Pop {
+            return bytes + 8;
+        } else if next.mnemonic() == mnemonic && is_word && next.op0_kind() != OpKind::Memory && !names_rsp {
+            bytes += 8;
+        } else if next.is_stack_instruction()
+            || names_rsp
+            || matches!(next.memory_base(), Register::RSP | Register::RBP)
+            || next.flow_control() != FlowControl::Next
         {
-            fill(out, site(0, 8))
+            break;
         }
-        (Mnemonic::Ret, ..) => {
-            let below = below(ZONE + PUSHED);
-            fill(out, site(-i64::from(below), below + 8));
-        }
-        (_, Some(amount), _) if amount.unsigned_abs() > LARGEST_FRAME.into() || step.flags_live() => {}
-        // Inline assembly steps over the red zone, with all that is in it, by exactly its size.
-        (_, Some(size @ 8..), _) if after_call && size < ZONE.into() => fill(out, site(0, size as u32)),
-        (_, Some(size @ 8..), _) if ends_function(step, size != ZONE.into()) => {
-            fill(out, site(-i64::from(below(ZONE)), size as u32 + below(ZONE)))
-        }
-        (_, Some(start @ ..-8), _) => {
-            let starts = |it: &Instruction| {
-                matches!(it.mnemonic(), Mnemonic::Push | Mnemonic::Endbr64) || sets_frame_pointer(it)
-            };
-            let kept = if previous.is_none_or(starts) && start != -i64::from(ZONE) { 0 } else { ZONE };
-            if let size @ 8.. = (-start as u32).saturating_sub(kept) {
-                fill_unless_marked(out, site(start, size));
+    }
+    bytes
+}
+
+/// Marks the stack for a run of instructions that nothing jumps into.
+pub struct Marker {
+    wide: bool,
+    /// Bytes that have been marked for the pushes, or for the pops and the return, that are still to come.
+    defined_ahead: u32,
+    vacated_ahead: u32,
+}
+
+/// Takes a word that was marked ahead, if there is one.
+fn take_word(ahead: &mut u32) -> bool {
+    ahead.checked_sub(8).map(|rest| *ahead = rest).is_some()
+}
+
+impl Marker {
+    pub fn new(wide: bool) -> Self {
+        Self { wide, defined_ahead: 0, vacated_ahead: 0 }
+    }
+
+    fn site(&self, start: i64, size: u32) -> Site {
+        Site::on_stack(start as i32, size, self.wide)
+    }
+
+    /// For a push or a call. `looks_ahead` allows marking for the pushes after it too.
+    pub fn define_pushed(&mut self, out: &mut Emitter, step: &Step, looks_ahead: bool) {
+        if !take_word(&mut self.defined_ahead) {
+            if looks_ahead && step.instruction.mnemonic() == Mnemonic::Push {
+                self.defined_ahead = run_after(step, Mnemonic::Push).min(PUSHED);
             }
+            fill::define(out, self.site(-8 - i64::from(self.defined_ahead), self.defined_ahead + 8));
         }
-        // A switch between coroutines may load the frame pointer of another stack, and then leave.
-        _ if previous.is_some_and(|it| it.op0_register() == Register::RBP) => {}
-        (_, _, Some(end)) if !step.flags_live() && ends_function(step, true) => {
-            fill_up_to_frame_pointer(out, site(-i64::from(below(ZONE)), 0), end as i32)
+    }
+
+    /// Emits the marking for an instruction, if it needs any.
+    pub fn mark(&mut self, out: &mut Emitter, step: &Step, users: &mut RedZoneUsers) {
+        let (instruction, previous) = (step.instruction, step.previous());
+        users.notice(step);
+        let below = |bytes| if users.includes(instruction.ip()) { bytes } else { 0 };
+        let after_call = previous.is_some_and(|previous| previous.mnemonic() == Mnemonic::Call);
+        let is_register = instruction.op0_kind() == OpKind::Register;
+        match (instruction.mnemonic(), adjustment(instruction), restoration(instruction)) {
+            (Mnemonic::Pop, ..) if is_register && instruction.stack_pointer_increment() == 8 => {
+                if !take_word(&mut self.vacated_ahead) {
+                    self.give_up(out, step, 0, 8);
+                }
+            }
+            (Mnemonic::Ret, ..) => match (take_word(&mut self.vacated_ahead), below(ZONE + PUSHED)) {
+                (true, 0) => {}
+                (_, below) => fill::vacate(out, self.site(-i64::from(below), below + 8)),
+            },
+            (_, Some(amount), _) if amount.unsigned_abs() > LARGEST_FRAME.into() || step.flags_live() => {}
+            // Inline assembly steps over the red zone, with all that is in it, by exactly its size.
+            (_, Some(size @ 8..), _)
+                if after_call && size < ZONE.into() || ends_function(step, size != ZONE.into()) =>
+            {
+                self.give_up(out, step, below(ZONE), size as u32)
+            }
+            (_, Some(start @ ..-8), _) => {
+                let starts = |it: &Instruction| {
+                    matches!(it.mnemonic(), Mnemonic::Push | Mnemonic::Endbr64) || sets_frame_pointer(it)
+                };
+                let kept = if previous.is_none_or(starts) && start != -i64::from(ZONE) { 0 } else { ZONE };
+                if let size @ 8.. = (-start as u32).saturating_sub(kept) {
+                    let exit =
+                        out.new_exit(instruction.ip(), 0, Event::NewFrame { size, is_short: kept != 0 }.encode());
+                    Site { flags_live: false, ..self.site(start, size) }.expect(out, VACANT, exit);
+                    out.resume_here(exit);
+                }
+            }
+            // A switch between coroutines may load the frame pointer of another stack, and then leave.
+            _ if previous.is_some_and(|it| it.op0_register() == Register::RBP) => {}
+            (_, _, Some(end)) if !step.flags_live() && ends_function(step, true) => {
+                fill::vacate_up_to_frame_pointer(out, self.site(-i64::from(below(ZONE)), 0), end as i32)
+            }
+            _ => {}
         }
-        _ => {}
+    }
+
+    /// Marks `size` bytes from the stack pointer, those `below` it, and what is popped next.
+    fn give_up(&mut self, out: &mut Emitter, step: &Step, below: u32, size: u32) {
+        self.vacated_ahead = run_after(step, Mnemonic::Pop).min(PUSHED + 8);
+        fill::vacate(out, self.site(-i64::from(below), below + size + self.vacated_ahead));
     }
 }
 
-/// Emits code that has every bit of `xmm0` set.
-fn with_ones(out: &mut Emitter, emit: impl FnOnce(&mut Emitter)) {
-    out.op(4, &[0x0f, 0x11], 0, Word::SavedLow.operand()); // movups
-    out.bytes(&[0x66, 0x0f, 0x76, 0xc0]); // pcmpeqd xmm0, xmm0
-    emit(out);
-    out.op(4, &[0x0f, 0x10], 0, Word::SavedLow.operand());
-}
-
-fn store_vectors(out: &mut Emitter, shadow: Mem, size: u32) {
-    pieces(size, 16).for_each(|(offset, _)| out.op(4, &[0x0f, 0x11], 0, shadow.plus(offset)));
-}
-
-/// Marks down from as many bytes as `rax` says, `step` at a time, and so up to `step` bytes too far.
-fn store_in_loop(out: &mut Emitter, shadow: Mem, step: u8) {
-    let top = out.here();
-    store_vectors(out, Mem { index: Some((RAX, 0)), ..shadow }.plus(-i32::from(step)), step.into());
-    out.bytes(&[0x48, 0x83, 0xe8, step]); // sub rax, step
-    out.jump(Some(Condition::GREATER), top);
-}
-
-/// Spoils the flags if the size is over [`UNROLLED`].
-pub fn fill(out: &mut Emitter, site: Site) {
-    site.with_shadow(out, |out, shadow| match site.size {
-        ..=FEW_WORDS => {
-            pieces(site.size, 8).for_each(|(offset, size)| out.store_immediate(size, shadow.plus(offset), u32::MAX))
-        }
-        size if size <= UNROLLED => with_ones(out, |out| store_vectors(out, shadow, site.size)),
-        _ => with_ones(out, |out| {
-            out.store(Word::SavedRax.operand(), RAX);
-            out.bytes(&[0xb8]); // mov eax, imm32
-            out.imm32(site.size - 64);
-            store_in_loop(out, shadow.plus(64), 64);
-            store_vectors(out, shadow, 64);
-            out.load(RAX, Word::SavedRax.operand());
-        }),
-    });
-}
-
-fn fill_unless_marked(out: &mut Emitter, site: Site) {
-    if site.size <= 16 {
-        return fill(out, site);
-    }
-    site.with_shadow(out, |out, shadow| {
-        out.op(8, &[0x83], 7, shadow); // cmp
-        out.bytes(&[0xff]);
-    });
-    let marked = out.jump_forward(Some(Condition::EQUAL));
-    fill(out, site);
-    out.bind(marked);
-}
-
-/// From the site up to `end` bytes from `rbp`.
-fn fill_up_to_frame_pointer(out: &mut Emitter, site: Site, end: i32) {
-    out.store(Word::SavedRax.operand(), RAX);
-    out.lea(RAX, Mem::at(RBP, end.wrapping_sub(site.mem.displacement)));
-    out.bytes(&[0x48, 0x29, 0xc0 | RSP << 3, 0x48, 0x3d]); // sub rax, rsp; cmp rax, imm32
-    out.imm32(LARGEST_DYNAMIC_FRAME);
-    let elsewhere = out.jump_forward(Some(Condition::ABOVE));
-    site.with_shadow(out, |out, shadow| with_ones(out, |out| store_in_loop(out, shadow, 32)));
-    out.bind(elsewhere);
-    out.load(RAX, Word::SavedRax.operand());
+/// From now on, an [`Event::NewFrame`] marks the frame without the host. Returns the code that does.
+pub fn add_frame_stub(out: &mut Emitter, exit: &Exit, size: u32, is_short: bool, wide: bool) -> u64 {
+    let start = out.here();
+    fill::vacate(out, Site::on_stack(-((size + u32::from(is_short) * ZONE) as i32), size, wide));
+    out.jump(None, exit.resume_address());
+    out.divert(exit, start);
+    start
 }

@@ -15,6 +15,8 @@ pub enum Word {
     /// The thread's own stack, up to its first frame. Inverted, since it may be a heap block that is lost.
     StackStart,
     StackEnd,
+    /// See [`crate::taint::State::parked_at`].
+    ParkedAt,
 }
 
 impl Word {

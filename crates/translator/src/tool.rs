@@ -68,7 +68,7 @@ pub enum Next {
     Resume,
     /// At the start of the same instruction, translated in this context.
     Retry(Context),
-    /// At what [`crate::Engine::plain`] returned for the same instruction, which saves looking it up again.
+    /// At code of the tool's own, or at what [`crate::Engine::plain`] returned for the same instruction.
     At(u64),
 }
 

@@ -14,8 +14,6 @@ use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 pub const UNINITIALISED: u8 = 0x01;
 /// Holds an uninitialised value from elsewhere, whose origin is in a table. So do the partly set states after it.
 pub const COPIED: u8 = 0x02;
-/// A return address, initialised, whose caller has uninitialised registers waiting for the return.
-pub const PARKED: u8 = 0x3f;
 /// Not touched since the last sweep for stale blocks.
 pub const WATCHED: u8 = 0x40;
 /// Just past a block, the low bits of such a byte hold [`crate::notes::Note`]s.
@@ -34,7 +32,7 @@ pub fn is_forbidden(state: u8) -> bool {
 /// In at least one bit.
 #[inline(always)]
 pub fn is_uninitialised(state: u8) -> bool {
-    state == VACANT || state & NO_ACCESS == 0 && !matches!(state & !WATCHED, 0 | PARKED)
+    state == VACANT || state & NO_ACCESS == 0 && state & !WATCHED != 0
 }
 
 /// `0xff` in each byte of `word` that equals `state`.
@@ -48,7 +46,7 @@ pub fn bytes_equal(word: u64, state: u8) -> u64 {
 /// Gives a state to each pattern of uninitialised bits, the first time that it is stored. Once the states run out, a
 /// new pattern shares the state of the largest one inside it, which can only lose a report.
 pub struct Patterns {
-    bits: [AtomicU8; PARKED as usize + 1],
+    bits: [AtomicU8; WATCHED as usize],
     states: [AtomicU8; 256],
     next: AtomicU8,
 }
@@ -107,12 +105,12 @@ impl Patterns {
 
     #[cold]
     fn add(&self, bits: u8) -> u8 {
-        let state = match self.next.try_update(Relaxed, Relaxed, |next| (next < PARKED).then_some(next + 1)) {
+        let state = match self.next.try_update(Relaxed, Relaxed, |next| (next < WATCHED).then_some(next + 1)) {
             Ok(state) => {
                 self.bits[usize::from(state)].store(bits, Relaxed);
                 state
             }
-            Err(_) => (COPIED..PARKED)
+            Err(_) => (COPIED..WATCHED)
                 .filter(|&state| self.bits(state) & !bits == 0)
                 .max_by_key(|&state| self.bits(state).count_ones())
                 .unwrap_or(0),
@@ -136,6 +134,6 @@ mod tests {
             let word = u64::from_le_bytes([0, bits, 0xff, 0, 0, 0xff, 0, 0]);
             assert_eq!(patterns.bits_of_word(patterns.states_of_word(word)).to_le_bytes()[..3], [0, kept, 0xff]);
         }
-        assert_eq!([0, PARKED, WATCHED, FREED_PART].map(|state| patterns.bits(state)), [0; 4]);
+        assert_eq!([0, WATCHED, FREED_PART].map(|state| patterns.bits(state)), [0; 3]);
     }
 }

@@ -10,34 +10,43 @@ fn value(registers: &Registers, place: usize) -> u64 {
 }
 
 impl State {
-    /// An entry may be pushed out by a deeper call's, which can only lose a report.
-    fn entry(&mut self, key: [u64; 2]) -> &mut Parked {
-        let length = self.parked.len();
-        &mut self.parked[(key[0].wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % length]
+    fn innermost(&self) -> Option<&Parked> {
+        (self.parked_count != 0).then(|| &self.parked[usize::from(self.parked_end.wrapping_sub(1)) % self.parked.len()])
     }
 
-    /// Returns whether any of `places` was tainted. Of a vector only the first word is kept.
-    pub fn park(&mut self, key: [u64; 2], places: Places, registers: &Registers) -> bool {
+    /// A return with the stack pointer here or above must call [`Self::unpark`].
+    pub fn parked_at(&self) -> u64 {
+        self.innermost().map_or(u64::MAX, |parked| parked.slot)
+    }
+
+    /// Of a vector only the first word is kept.
+    pub fn park(&mut self, slot: u64, return_address: u64, places: Places, registers: &Registers) {
         let places = self.tainted & places;
         if places.any() {
-            let mut parked = Parked { key, places, saved: Default::default() };
-            for (saved, place) in parked.saved.iter_mut().zip(places.iter()) {
-                *saved = Saved { value: value(registers, place), bits: self.word(place), origin: self.origin(place) };
+            let index = usize::from(self.parked_end) % self.parked.len();
+            for (count, place) in places.iter().enumerate().take(self.parked[index].saved.len()) {
+                let saved =
+                    Saved { value: value(registers, place), bits: self.word(place), origin: self.origin(place) };
+                self.parked[index].saved[count] = saved;
             }
-            *self.entry(key) = parked;
+            let parked = &mut self.parked[index];
+            (parked.slot, parked.return_address, parked.places) = (slot, return_address, places);
+            self.parked_end = self.parked_end.wrapping_add(1);
+            self.parked_count = (self.parked_count + 1).min(self.parked.len() as u8);
             self.keep_only(!places);
         }
-        places.any()
     }
 
-    /// Generated code keeps to conventions of its own, so a register that has changed is left alone.
-    pub fn unpark(&mut self, key: [u64; 2], registers: &Registers) {
-        let entry = self.entry(key);
-        if entry.key == key {
-            let parked = core::mem::take(entry);
-            for (saved, place) in parked.saved.iter().zip(parked.places.iter()) {
-                if value(registers, place) == saved.value {
-                    self.set_word(place, saved.bits, saved.origin);
+    /// Drops what waits for deeper calls, which `longjmp` has passed over. Generated code keeps to conventions of its
+    /// own, so a register that has changed is left alone.
+    pub fn unpark(&mut self, slot: u64, return_address: u64, registers: &Registers) {
+        while let Some(&parked) = self.innermost().filter(|parked| parked.slot <= slot) {
+            (self.parked_end, self.parked_count) = (self.parked_end.wrapping_sub(1), self.parked_count - 1);
+            if (parked.slot, parked.return_address) == (slot, return_address) {
+                for (saved, place) in parked.saved.iter().zip(parked.places.iter()) {
+                    if value(registers, place) == saved.value {
+                        self.set_word(place, saved.bits, saved.origin);
+                    }
                 }
             }
         }

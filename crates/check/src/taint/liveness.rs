@@ -5,13 +5,18 @@ use heapwarden_translator::iced_x86::{Code, FlowControl, Instruction, Instructio
 use super::places::{Places, Usage};
 use crate::operand::decode;
 
-const BUDGET: u32 = 64;
+const BUDGET: u32 = 256;
 
 pub fn live_after(instruction: &Instruction, info: &mut InstructionInfoFactory) -> Places {
     // A vector that has been stored whole was copying memory, and is no argument or result.
     let stores_vector = instruction.op0_kind() == OpKind::Memory && instruction.memory_size().size() >= 16;
     let spent = if stores_vector { Places::VECTORS } else { Places::NONE };
-    Search { info, budget: BUDGET, spent }.after(*instruction, Places::ALL)
+    // Asking only about the instruction's own registers keeps the search short.
+    let usage = Usage::of(instruction, info.info(instruction));
+    let ends =
+        matches!(instruction.flow_control(), FlowControl::Call | FlowControl::IndirectCall | FlowControl::Return);
+    let open = if ends { Places::ALL } else { usage.read | usage.written };
+    Search { info, budget: BUDGET, spent }.after(*instruction, open) | !open
 }
 
 struct Search<'a> {

@@ -25,6 +25,7 @@ pub use choice::chosen_by;
 pub use compare::tested_by;
 pub use liveness::live_after;
 pub use operands::{Loaded, Operands};
-pub use places::{Places, Usage};
+pub use partial::low_bits;
+pub use places::{Places, Usage, place_of};
 pub use rule::Rule;
 pub use state::{Bytes, State, any, first_set, word_of};

@@ -17,7 +17,8 @@ pub struct Saved {
 #[derive(Clone, Copy, Default)]
 pub struct Parked {
     /// Where the return address is, and what it is.
-    pub key: [u64; 2],
+    pub slot: u64,
+    pub return_address: u64,
     pub places: Places,
     pub saved: [Saved; 6],
 }
@@ -43,7 +44,10 @@ pub struct State {
     vectors: [Bytes; 16],
     origins: [Origin; COUNT],
     pub choice: Option<Choice>,
-    pub parked: [Parked; 24],
+    /// A ring, in which the deepest calls push the outermost out.
+    pub parked: [Parked; 16],
+    pub parked_end: u8,
+    pub parked_count: u8,
 }
 
 pub fn word_of(bytes: &Bytes, index: usize) -> u64 {
@@ -72,7 +76,7 @@ impl State {
     pub fn new() -> Self {
         let (words, origins) = ([0; COUNT], [Origin::UNKNOWN; COUNT]);
         let (tainted, vectors, choice, parked) = Default::default();
-        Self { tainted, words, vectors, origins, choice, parked }
+        Self { tainted, words, vectors, origins, choice, parked, parked_end: 0, parked_count: 0 }
     }
 
     #[inline(always)]
@@ -109,6 +113,24 @@ impl State {
     pub fn set_vector(&mut self, place: usize, bytes: &Bytes, origin: Origin) {
         (self.vectors[place - FIRST_VECTOR], self.words[place]) = (*bytes, word_of(bytes, 0));
         self.note(place, any(bytes), origin);
+    }
+
+    /// The first two words of any register.
+    #[inline(always)]
+    pub fn pair(&self, place: usize) -> [u64; 2] {
+        let is_tainted_vector = (self.tainted & Places::VECTORS).has(place);
+        [self.word(place), if is_tainted_vector { word_of(&self.vectors[place - FIRST_VECTOR], 1) } else { 0 }]
+    }
+
+    /// The rest of a vector becomes initialised.
+    #[inline(always)]
+    pub fn set_pair(&mut self, place: usize, bits: [u64; 2], origin: Origin) {
+        if Places::VECTORS.has(place) {
+            let words = self.vectors[place - FIRST_VECTOR].as_chunks_mut().0;
+            words.copy_from_slice(&[bits[0], bits[1], 0, 0].map(u64::to_le_bytes));
+        }
+        self.words[place] = bits[0];
+        self.note(place, bits != [0; 2], origin);
     }
 
     #[inline(always)]

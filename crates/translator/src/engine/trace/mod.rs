@@ -34,6 +34,8 @@ pub(crate) struct Builder<'a> {
     labels: Vec<u64>,
     /// Jumps to labels that are still ahead.
     waiting: Vec<(u64, Forward)>,
+    /// The call that ends a trace in another context than zero.
+    call_without_pad: Option<u64>,
 }
 
 /// Translates the code at `pc`, at the end of the cache.
@@ -55,12 +57,23 @@ pub(crate) fn translate(engine: &mut Engine, region: Region, pc: u64, context: C
         builder.verify(pc, &bytes[..trace.iter().map(Instruction::len).sum()]);
     }
     builder.emit(&trace, bytes);
+    let call = builder.call_without_pad;
     engine.decoded = trace;
+    // Its return must find the ordinary translation's pad first, or all later ones would be mispredicted too.
+    call.filter(|_| !region.volatile).and_then(|pc| engine.plain(pc, 0));
 }
 
 impl<'a> Builder<'a> {
     pub(crate) fn uninstrumented(engine: &'a mut Engine, region: Region) -> Self {
-        Self { engine, region, context: 0, instrumenter: None, labels: Vec::new(), waiting: Vec::new() }
+        Self {
+            engine,
+            region,
+            context: 0,
+            instrumenter: None,
+            labels: Vec::new(),
+            waiting: Vec::new(),
+            call_without_pad: None,
+        }
     }
 
     pub(crate) fn is_plain(&self) -> bool {
@@ -204,6 +217,7 @@ impl<'a> Builder<'a> {
                     self.instrumenter.iter_mut().for_each(|instrumenter| instrumenter.join());
                     return true;
                 }
+                self.call_without_pad = Some(instruction.ip());
             }
             Code::Jmp_rel32_64 | Code::Jmp_rm64 if !step.flags_live() && self.import(instruction) => {}
             code if code.is_jmp_short_or_near() => self.jump(None, target, context),

@@ -1,0 +1,112 @@
+//! Plain moves, which are most of what tainted values meet. This is a short cut past [`crate::taint::Rule`].
+
+use heapwarden_translator::iced_x86::{Instruction, Mnemonic, OpKind, Register};
+
+use crate::action::{Access, Action};
+use crate::blame::Blame;
+use crate::checker::Checker;
+use crate::frames;
+use crate::origins::{Origin, Source};
+use crate::shadow::{Shadow, VACANT};
+use crate::taint::{Rule, State, low_bits, place_of};
+
+/// The numbers are places, and sizes in bytes.
+#[derive(Clone, Copy)]
+pub enum Move {
+    Copy { to: u8, from: u8, size: u8 },
+    Load { to: u8, access: Access },
+    Store { from: u8, access: Access },
+    Push { from: u8 },
+}
+
+impl Move {
+    pub fn of(instruction: &Instruction, action: Action, rule: Rule) -> Option<Self> {
+        use Register::{AH, BH, CH, DH};
+        let (Action::Plain(access), first, second) = (action, instruction.op0_register(), instruction.op1_register())
+        else {
+            return None;
+        };
+        let place = |register| place_of(register).filter(|_| ![AH, BH, CH, DH].contains(&register)).map(|it| it as u8);
+        let replaced = place(first).filter(|_| first.size() >= 4 && instruction.op0_kind() == OpKind::Register);
+        let moves = matches!(instruction.mnemonic(), Mnemonic::Mov | Mnemonic::Movzx) || matches!(rule, Rule::Move);
+        match access {
+            None if instruction.mnemonic() == Mnemonic::Push && first.is_gpr64() => {
+                Some(Self::Push { from: place(first)? })
+            }
+            _ if !moves || first.size().max(second.size()) > 16 => None,
+            None => Some(Self::Copy { to: replaced?, from: place(second)?, size: second.size() as u8 }),
+            Some(access) if access.operand.reads => Some(Self::Load { to: replaced?, access }),
+            Some(access) => Some(Self::Store { from: place(second)?, access }),
+        }
+    }
+}
+
+impl Checker {
+    /// Returns whether the operand's shadow is zero afterwards. None, with nothing changed, if there is more to it.
+    #[inline(always)]
+    pub fn follow_move(&self, plain: &Move, state: &mut State, registers: &[u64; 16], blame: &Blame) -> Option<bool> {
+        let read = |place: u8, size: u32| {
+            let [low, high] = state.pair(place.into());
+            ([low & low_bits(8 * size), if size > 8 { high } else { 0 }], state.origin(place.into()))
+        };
+        match *plain {
+            Move::Copy { to, from, size } => {
+                let (bits, origin) = read(from, size.into());
+                state.set_pair(to.into(), bits, origin);
+                Some(true)
+            }
+            Move::Load { to, ref access } => {
+                let address = access.address(registers);
+                let (shadow, states) = self.ordinary(address, access.operand.size, blame)?;
+                let bits = states.map(|states| self.shadow.patterns.bits_of_word(states));
+                let origin = match u64::from((u128::from(bits[1]) << 64 | u128::from(bits[0])).trailing_zeros() / 8) {
+                    16 => Origin::UNKNOWN,
+                    offset => self.origin_of_load(access, address, offset, shadow.get(offset as usize), blame)?,
+                };
+                state.set_pair(to.into(), bits, origin);
+                Some(states == [0; 2])
+            }
+            Move::Store { from, ref access } => {
+                self.store_pair(access.address(registers), access.operand.size, read(from, access.operand.size), blame)
+            }
+            Move::Push { from } => self.store_pair(blame.sp - 8, 8, read(from, 8), blame),
+        }
+    }
+
+    /// The shadow and its states, if the access is plainly allowed.
+    #[inline(always)]
+    fn ordinary(&self, address: u64, size: u32, blame: &Blame) -> Option<(Shadow, [u64; 2])> {
+        let shadow = self.shadow.of(address, size.into()).filter(|shadow| shadow.length() == size.into())?;
+        let states = [shadow.word(0), if size > 8 { shadow.word(8) } else { 0 }];
+        let special = states.iter().fold(0, |all, states| all | (states ^ states << 1)) & u64::from_ne_bytes([0x80; 8]);
+        let is_fine = special == 0 && !frames::may_have_returned(address, blame) && self.settings.follows_values();
+        is_fine.then_some((shadow, states))
+    }
+
+    #[inline(always)]
+    fn store_pair(&self, address: u64, size: u32, (bits, origin): ([u64; 2], Origin), blame: &Blame) -> Option<bool> {
+        let (shadow, _) = self.ordinary(address, size, blame).filter(|_| bits != [0; 2])?;
+        self.store_word(shadow, address, 0, bits[0], origin);
+        if size > 8 {
+            self.store_word(shadow, address, 8, bits[1], origin);
+        }
+        Some(false)
+    }
+
+    /// For a load whose first uninitialised byte is at `offset`.
+    #[inline(always)]
+    pub fn origin_of_load(
+        &self,
+        access: &Access,
+        address: u64,
+        offset: u64,
+        state: u8,
+        blame: &Blame,
+    ) -> Option<Origin> {
+        self.injector.loaded_fresh(address + offset);
+        match state == VACANT && access.is_on_stack() {
+            true => Some(Source::Local { pc: blame.pc }.into()),
+            false => self.origin_at(address + offset, state, blame).map(|origin| origin.plus(offset.wrapping_neg())),
+        }
+    }
+}
