@@ -175,11 +175,9 @@ impl Marker {
         let after_call = previous.is_some_and(|previous| previous.mnemonic() == Mnemonic::Call);
         let is_register = instruction.op0_kind() == OpKind::Register;
         match (instruction.mnemonic(), adjustment(instruction), restoration(instruction)) {
-            (Mnemonic::Pop, ..) if is_register && instruction.stack_pointer_increment() == 8 => {
-                if !take_word(&mut self.vacated_ahead) {
-                    self.give_up(out, step, 0, 8);
-                }
-            }
+            (Mnemonic::Pop, ..) if !is_register || instruction.stack_pointer_increment() != 8 => {}
+            (Mnemonic::Pop, ..) if self.vacated_ahead != 0 => _ = take_word(&mut self.vacated_ahead),
+            (Mnemonic::Pop, ..) => self.give_up(out, step, 0, 8),
             (Mnemonic::Ret, ..) => match (take_word(&mut self.vacated_ahead), below(ZONE + PUSHED)) {
                 (true, 0) => {}
                 (_, below) => fill::vacate(out, self.site(-i64::from(below), below + 8)),

@@ -116,7 +116,7 @@ fn rule(kind: &Kind) -> Value {
         Kind::InvalidFree => ("Free of a pointer that is not the start of a heap block", Some(763)),
         Kind::WildAccess => ("Access outside every heap block", Some(119)),
         Kind::Crash => ("The program was ended by a signal", None),
-        Kind::Uninitialized => ("Use of uninitialised heap memory", Some(908)),
+        Kind::Uninitialized => ("Use of uninitialised memory", Some(908)),
         Kind::MismatchedFree => ("A heap block is released by the wrong function", Some(762)),
         Kind::Leak => ("Heap blocks that nothing points to any more", Some(401)),
         Kind::Stale => ("Heap blocks that stay reachable but unused", Some(401)),
