@@ -163,6 +163,7 @@ extern "C" fn resize_ours(object: usize, size: usize) -> usize {
     if moved != 0 {
         // SAFETY: both blocks are live, and have at least that size.
         unsafe { core::ptr::copy_nonoverlapping(object as *const u8, moved as *mut u8, size.min(sample.size)) };
+        crate::hooks::installed().inspect(|hooks| (hooks.wrote)(moved, size.min(sample.size)));
         theirs(&HOOKED.free, object, 0);
     }
     moved
@@ -241,6 +242,7 @@ fn move_to_heap(object: usize, size: usize, level: u32) -> Option<usize> {
         transmute::<usize, extern "C" fn(usize)>(HOOKED.raw_free.get())(probe);
         core::ptr::copy_nonoverlapping(object as *const u8, block as *mut u8, size);
     }
+    crate::hooks::installed().inspect(|hooks| (hooks.wrote)(block, size));
     theirs(&HOOKED.free, object, 0);
     Some(block)
 }
