@@ -5,6 +5,8 @@ use heapwarden_arch::context::{BP_OFFSET, IP_OFFSET, SP_OFFSET};
 
 /// A larger step is taken for garbage.
 const LARGEST_FRAME: usize = 1 << 28;
+/// So is a stack pointer in the kernel's half, from which a step could wrap around.
+const HIGHEST_STACK: usize = usize::MAX / 2;
 
 /// What the caller's stack pointer is computed from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +77,7 @@ impl Rule {
             if is(Base::Bp) { address } else { stack.read(address, Use::Pointer)? }
         } else if is(Base::SignalContext) {
             let pc = stack.read(frame.sp + IP_OFFSET, Use::ReturnAddress)?;
-            let sp = stack.read(frame.sp + SP_OFFSET, Use::Pointer)?;
+            let sp = stack.read(frame.sp + SP_OFFSET, Use::Pointer).filter(|&sp| sp <= HIGHEST_STACK)?;
             return Some(Registers { pc, sp, bp_stored_at: frame.sp + BP_OFFSET });
         } else {
             return None;
@@ -115,6 +117,12 @@ mod tests {
         let with_alloca = Rule::new(Base::Bp, 16, SavedBp::InFrame(-16)).unwrap();
         assert_eq!(with_alloca.step(caller, &mut stack), Some(Registers { pc: 0x2000, sp: 64, bp_stored_at: 48 }));
         assert_eq!(stack.1[1..], [(16, Use::Pointer), (56, Use::ReturnAddress)]);
+    }
+
+    #[test]
+    fn a_signal_frame_cannot_lead_to_the_end_of_the_address_space() {
+        let mut stack = Words(vec![usize::MAX; 64], vec![]);
+        assert_eq!(Rule::SIGNAL.step(Registers { pc: 1, sp: 8, bp_stored_at: 0 }, &mut stack), None);
     }
 
     #[test]
