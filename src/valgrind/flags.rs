@@ -231,6 +231,18 @@ mod tests {
     use super::*;
 
     #[test]
+    fn any_word_is_taken_or_refused_with_its_name() {
+        let samples =
+            ["--memcheck:show-leak-kinds=indirect,all", "--malloc-fill=0x1f", "--error-markers=a,b", "--xml-fd=3"];
+        heapwarden_fuzz::fuzz(20_000, |random| {
+            let sample = samples[random.usize(..samples.len())].as_bytes();
+            let word = heapwarden_fuzz::mutate(random, sample, &["=", ":", ",", "--", "memcheck:", "é"]);
+            let taken = Flags::default().take(&String::from_utf8_lossy(&word));
+            assert!(taken.err().is_none_or(|error| error.starts_with("cannot honour Valgrind's -")));
+        });
+    }
+
+    #[test]
     fn a_flag_is_taken_refused_by_name_or_left_for_check() {
         let mut flags = Flags::default();
         assert_eq!(
