@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
 #include <valgrind/memcheck.h>
@@ -58,6 +59,10 @@ int main(int argc, char **argv) {
     if (!strcmp(name, "ask")) {
         lose(), scrub();
         VALGRIND_PRINTF("step %d of <%s>\n", 1, "two");
+        VALGRIND_DO_LEAK_CHECK;
+    }
+    if (!strcmp(name, "ask_in_vain")) {
+        lose(), setrlimit(RLIMIT_NOFILE, &(struct rlimit){0, 0});
         VALGRIND_DO_LEAK_CHECK;
     }
     if (!strcmp(name, "descriptors")) {

@@ -3,7 +3,7 @@
 use heapwarden_arch::context;
 use heapwarden_detectors::scan::{Caller, Totals};
 use heapwarden_host::STOP_SIGNAL;
-use heapwarden_protocol::{Interruption, Message, SNAPSHOT_SIGNAL};
+use heapwarden_protocol::{Interruption, Message, SNAPSHOT_SIGNAL, ScanOutcome};
 use heapwarden_sys::lock::{self, Lock};
 use heapwarden_sys::signal;
 use heapwarden_threads::World;
@@ -13,6 +13,9 @@ use crate::scanning::{self, Depth};
 
 /// The `si_value` of the request, before its two flags are added.
 const VALUE: usize = 0x6877_6c00;
+
+/// Each waits a moment for our locks, whose holder may be waiting for a processor. Nobody asks again afterwards.
+const TRIES: u32 = 100;
 
 /// Taken only for a moment, with no other lock.
 static LATEST: Lock<Totals> = Lock::new(Totals::NONE);
@@ -50,7 +53,9 @@ impl Request {
             return;
         }
         SIGNAL_STACKS.on_work_stack(&mut || {
-            let stopped = WORLD.stop(scanning::STOP_PATIENCE_MILLIS);
+            let stop = || WORLD.stop(scanning::STOP_PATIENCE_MILLIS);
+            let stopped =
+                (1..TRIES).map(|_| stop()).find(|tried| tried.outcome != Err(ScanOutcome::Busy)).unwrap_or_else(stop);
             LINK.queue(&[], &Message::ScanRequested { quiet: self.quiet });
             let below = if self.from_leaf { heapwarden_arch::RED_ZONE } else { 0 };
             let caller = Caller::Request { context, live_from: context::interrupted(context).sp - below };

@@ -60,6 +60,11 @@ fn a_stack_overflow_before_the_first_allocation_is_reported() {
 }
 
 #[test]
+fn a_requested_search_that_fails_is_stated() {
+    shell("heapwarden $P ask_in_vain").assert_says("a search for leaks that it asked for failed");
+}
+
+#[test]
 fn leaks_fail_a_run_as_the_flags_say() {
     for (flags, code) in [
         ("", 0),

@@ -68,8 +68,8 @@ impl Inbox {
             Message::Path { step } => image.scan.step(step, &image.modules, names),
             Message::Aging { statistics } => image.aging = Some(statistics),
             // The request is then sent again.
-            Message::ScanEnded { outcome: ScanOutcome::Busy, .. } => {
-                (image.asked, image.requested_scan) = (false, None)
+            Message::ScanEnded { outcome: ScanOutcome::Busy, .. } if image.requested_scan.is_none() => {
+                image.asked = false
             }
             Message::ScanEnded { outcome, live } => self.scan_ended(outcome, live, image),
             Message::ScriptFrame { id, line, function, file } => image.modules.add_script(id, line, function, file),
@@ -130,6 +130,10 @@ impl Inbox {
         }
         let scan = failure.map_or(Ok(groups), Err);
         if let Some(quiet) = image.requested_scan.take() {
+            if let Some(gap) = failure {
+                let what = "a search for leaks that it asked for failed, and counted none".to_owned();
+                self.results.add_gap(GapRecord::from(gap).saying(what).in_process(&image.process()));
+            }
             let groups = scan.into_iter().filter(|_| !quiet).flat_map(|scan| scan.groups.into_keyed());
             let room = MAX_FINDINGS.saturating_sub(image.requested_leaks.len());
             return image.requested_leaks.extend(groups.filter(|(_, group)| group.kind == Kind::Leak).take(room));
