@@ -74,3 +74,17 @@ fn a_function_without_room_for_a_jump_is_refused() {
         assert!(turned(code, size, Route::Always, &Gate::closed()).is_none());
     }
 }
+
+#[test]
+fn any_code_is_turned_aside_or_refused() {
+    let (function, mut turned) = (0x40_0000, 0);
+    let handlers = Handlers { gate: function + 4096, direct: Some(DIRECT), general: GENERAL, record: GENERAL };
+    heapwarden_fuzz::fuzz(50_000, |random| {
+        let mut code = heapwarden_fuzz::mutate(random, &BRANCHES, &["\x0f", "\x66", "\x48", "\x74", "\x05"]);
+        let size = code.len();
+        code.resize(size.next_multiple_of(16), 0xcc);
+        turned +=
+            u32::from(Detour::new(function, &code, size, function + STUB_AT, Route::WhileOpen, &handlers).is_some());
+    });
+    assert!(turned > 1000, "only {turned} were turned aside");
+}
