@@ -179,8 +179,9 @@ impl Books {
 
     /// The site's own, which is opened if it holds enough; or else its parent's, or the one for unknown sites.
     fn account(&mut self, owner: Owner, worth: i64) -> usize {
-        let own =
-            self.account_of(owner.site).or_else(|| (worth >= WORTH_AN_ACCOUNT).then(|| self.open(owner, worth))?);
+        // A deep stack was asked for, and a slow leak would take long to earn it an account.
+        let least = if self.sites.plain(owner.site) == owner.site { WORTH_AN_ACCOUNT } else { WORTH_AN_ACCOUNT / 8 };
+        let own = self.account_of(owner.site).or_else(|| (worth >= least).then(|| self.open(owner, worth))?);
         let own = own.or_else(|| self.account_of(self.sites.plain(owner.site)));
         own.filter(|&index| self.entries()[index].owner.resource == owner.resource).unwrap_or(owner.resource as usize)
     }
