@@ -21,7 +21,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -243,7 +243,8 @@ def main() -> None:
     args = options.parse_args()
     if set(args.servers) - set(SERVERS) or args.seconds < ASK_EVERY:
         options.error(f"choose at least {ASK_EVERY} seconds, and servers among {', '.join(SERVERS)}")
-    with scratch_folder() as scratch, ThreadPoolExecutor(len(SERVERS) * len(PEERS)) as pool:
+    # Clients in one interpreter would hold each other up, and the load would be uneven.
+    with scratch_folder() as scratch, ProcessPoolExecutor(len(SERVERS) * len(PEERS)) as pool:
 
         def fresh(name: str, run: object) -> Planted:
             return SERVERS[name](Path(scratch, f"{name}-{run}"))
