@@ -109,7 +109,7 @@ def rounds(name: str, count: int, scratch: Path) -> None:
 def heaptrack(pid: int, folder: Path) -> Iterator[None]:
     quiet = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with started(["heaptrack", "-o", folder / "heaptrack.data", "-p", str(pid)], folder, **quiet):
-        for _ in range(600):
+        for _ in range(300):
             time.sleep(0.1)
             is_loaded = "libheaptrack" in Path(f"/proc/{pid}/maps").read_text()
             if is_loaded and "TracerPid:\t0" in Path(f"/proc/{pid}/status").read_text():
@@ -133,14 +133,17 @@ def throughput(name: str, seconds: int, scratch: Path) -> None:
         if tracked := servers.get("heaptrack"):
             # The server's user writes to heaptrack's pipe.
             mask = os.umask(0)
-            tracers.enter_context(heaptrack(worker(tracked), tracked.folder))
+            try:
+                tracers.enter_context(heaptrack(worker(tracked), tracked.folder))
+            except Broken:
+                del servers["heaptrack"]
             os.umask(mask)
         rates = dict.fromkeys(ways, 0.0)
         for _ in range(max(1, seconds // SLICE_SECONDS)):
             for way, server in servers.items():
                 rates[way] += server.load(SLICE_SECONDS)
     load(servers["attached"].folder / "report.json")
-    row(name, *(f"{rates[way] / rates['bare']:.2f}" for way in ways[1:]))
+    row(name, *(f"{rates[way] / rates['bare']:.2f}" if way in servers else "did not attach" for way in ways[1:]))
 
 
 def built_in(seconds: int, scratch: Path) -> None:
