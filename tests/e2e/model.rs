@@ -33,7 +33,9 @@ fn pesticide_and_check_agree_on_random_accesses() {
             let step = functions.find(|function| function.contains("step<")).unwrap_or_default();
             (step, finding.kind, finding.block.and_then(|block| block.size))
         };
-        outcome.report().findings.into_iter().map(verdict).collect()
+        let mut report = outcome.report();
+        report.unfold_related();
+        report.findings.into_iter().map(verdict).collect()
     };
     let mut kinds = BTreeSet::new();
     for seed in 1..=8 {

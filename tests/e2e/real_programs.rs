@@ -170,10 +170,12 @@ fn check_gives_the_same_stacks_as_memcheck() {
     for command in buggy_python_commands() {
         let memcheck = Session::bare("valgrind").args(["-q", "--undef-value-errors=no"]).args(&command);
         let expected = first_stacks_of_memcheck(&memcheck.env("PYTHONMALLOC", "malloc").output().stderr);
-        let report = Session::new("check").args(&command).env("PYTHONMALLOC", "malloc").output().report();
+        let mut report = Session::new("check").args(&command).env("PYTHONMALLOC", "malloc").output().report();
+        report.unfold_related();
         let agrees = |finding: &Finding| {
             let stacks = [&finding.stacks.at, &finding.stacks.freed, &finding.stacks.allocated];
             let same = |(ours, theirs): (&&Vec<Frame>, &Vec<u64>)| {
+                let ours = Vec::from_iter(ours.iter().filter(|frame| !frame.script));
                 ours.len() == 8 && ours.iter().zip(theirs).filter(|(frame, at)| frame.offset == Some(**at)).count() == 8
             };
             finding.kind == Kind::UseAfterFree && stacks.iter().zip(&expected).all(same)
