@@ -26,15 +26,31 @@ impl<'a> File<'a> {
     }
 
     pub fn section(self, name: &str) -> Option<&'a [u8]> {
+        self.contents(self.header(name)?)
+    }
+
+    /// The main section of code, and its address.
+    pub fn code(self) -> Option<(&'a [u8], u64)> {
+        let header = self.header(".text")?;
+        self.contents(header).zip(field(header, 0x10, 8).filter(|&address| address < 1 << 48))
+    }
+
+    fn header(self, name: &str) -> Option<&'a [u8; SECTION_BYTES]> {
         let headers = self.headers()?;
         let names = self.contents(headers.get(field(self.0, 0x3e, 2)? as usize)?)?;
         let name_of = |header: &[u8]| names.get(field(header, 0, 4)? as usize..)?.split(|&byte| byte == 0).next();
-        self.contents(headers.iter().find(|header| name_of(&header[..]) == Some(name.as_bytes()))?)
+        headers.iter().find(|header| name_of(&header[..]) == Some(name.as_bytes()))
     }
 
     /// From the full symbol table; none if it has been stripped.
     pub fn functions(self) -> Option<impl Iterator<Item = Symbol<'a>>> {
         Some(functions(self.section(".symtab")?, self.section(".strtab")?))
+    }
+
+    /// As [`Self::functions`], or else from another table.
+    pub fn functions_or(self, table: &'a [u8], names: &'a [u8]) -> impl Iterator<Item = Symbol<'a>> {
+        let (table, names) = self.section(".symtab").zip(self.section(".strtab")).unwrap_or((table, names));
+        functions(table, names)
     }
 
     pub fn build_id(self) -> &'a [u8] {

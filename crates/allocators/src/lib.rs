@@ -5,9 +5,11 @@
 #![forbid(unsafe_code)]
 
 pub mod elf;
+mod inlining;
 mod shape;
 mod survey;
 mod table;
 
+pub use inlining::has_inlined_free;
 pub use shape::{Action, Argument, Family, Shape};
 pub use survey::{Entry, Kind, Survey, Symbol, is_entry_point, marks_operators, may_carry_allocator};

@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
-use heapwarden_allocators::{Entry, Kind, Survey, Symbol, elf, may_carry_allocator};
+use heapwarden_allocators::{Entry, Kind, Survey, Symbol, elf, has_inlined_free, may_carry_allocator};
+use heapwarden_arch::code::direct_branches;
 use heapwarden_symbols::{Function, ModuleId};
 use object::elf::PT_TLS;
 
@@ -36,14 +37,15 @@ impl Allocators {
             let functions = (!is_libc(module)).then(|| heapwarden_symbols::functions(&id, &debug_dirs)).flatten();
             let mut survey = Survey::new(module.range.start.wrapping_sub(module.bias) as u64, is_library);
             match &functions {
-                Some(all) => all
-                    .iter()
-                    .for_each(|one| survey.see(Symbol { name: one.name.as_bytes(), value: one.start, size: one.size })),
+                Some(all) => all.iter().map(symbol).for_each(|symbol| survey.see(symbol)),
                 None => module.exported_functions().for_each(|symbol| survey.see(symbol)),
             }
-            let entries: Vec<Entry> = survey.entries(module.bias).collect();
+            let mut entries: Vec<Entry> = survey.entries(module.bias).collect();
+            let is_inlined = !entries.is_empty() && functions.as_ref().is_some_and(|all| inlines_free(&id, all));
+            entries.retain(|_| !is_inlined);
             let has_malloc = module.symbol("malloc").is_some();
-            let is_hidden = entries.is_empty() && functions.is_none() && !is_library && has_signature(&id);
+            let is_hidden =
+                is_inlined || entries.is_empty() && functions.is_none() && !is_library && has_signature(&id);
             match functions.filter(|_| !entries.is_empty() && !survey.has_unknown_malloc()) {
                 _ if is_libc(module) => {}
                 Some(functions) => found.tell_apart(module, &functions, &entries),
@@ -93,6 +95,16 @@ fn is_candidate(module: &Module) -> bool {
                 && module.symbol("Py_IsInitialized").is_none()
         }
     }
+}
+
+fn symbol(function: &Function) -> Symbol<'_> {
+    Symbol { name: function.name.as_bytes(), value: function.start, size: function.size }
+}
+
+fn inlines_free(id: &ModuleId, functions: &[Function]) -> bool {
+    let bytes = std::fs::read(&id.path).unwrap_or_default();
+    let (code, address) = elf::File(&bytes).code().unwrap_or_default();
+    has_inlined_free(|| functions.iter().map(symbol), direct_branches(code, address))
 }
 
 fn has_signature(id: &ModuleId) -> bool {

@@ -3,7 +3,8 @@
 use core::ffi::CStr;
 
 use heapwarden_allocators::elf::{self, File};
-use heapwarden_allocators::{Survey, Symbol, may_carry_allocator};
+use heapwarden_allocators::{Survey, has_inlined_free, may_carry_allocator};
+use heapwarden_arch::code::direct_branches;
 use heapwarden_host::{self as host, Found, startup};
 use heapwarden_protocol::DEBUG_VARIABLE;
 use heapwarden_sys::code::Mapped;
@@ -17,7 +18,7 @@ const IDENTIFYING_BYTES: usize = 1024;
 #[expect(clippy::large_enum_variant, reason = "there is no heap to put it in")]
 pub enum Sighting {
     Nothing,
-    /// There is one, and nothing says where.
+    /// There is one, and nothing says where all of it is.
     Hidden,
     Allocator(Survey),
 }
@@ -49,15 +50,18 @@ pub fn look_at(found: &Found) -> Sighting {
     let own = File(own.as_ref().map_or(&[], Mapped::bytes));
 
     let mut survey = Survey::new(found.start.wrapping_sub(object.bias) as u64, is_library);
-    let mut see_all = |symbols: &mut dyn Iterator<Item = Symbol>| symbols.for_each(|symbol| survey.see(symbol));
-    let has_symbols = own.functions().map(|mut symbols| see_all(&mut symbols)).is_some()
-        || debug_file(path, own, found.build_id())
-            .is_some_and(|debug| File(debug.bytes()).functions().map(|mut symbols| see_all(&mut symbols)).is_some());
-    if !has_symbols {
-        see_all(&mut elf::functions(object.symbol_table(true), object.symbol_names()));
-    }
+    let debug = own.functions().is_none().then(|| debug_file(path, own, found.build_id())).flatten();
+    let described = debug.as_ref().map_or(own, |debug| File(debug.bytes()));
+    let has_symbols = described.functions().is_some();
+    let functions = || described.functions_or(object.symbol_table(true), object.symbol_names());
+    functions().for_each(|symbol| survey.see(symbol));
     if survey.entries(0).next().is_some() {
-        Sighting::Allocator(survey)
+        let (code, address) = own.code().unwrap_or_default();
+        if has_inlined_free(functions, direct_branches(code, address)) {
+            Sighting::Hidden
+        } else {
+            Sighting::Allocator(survey)
+        }
     } else if !has_symbols && !is_library && own.section(".rodata").is_some_and(has_signature) {
         Sighting::Hidden
     } else {
