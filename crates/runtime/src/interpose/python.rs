@@ -1,7 +1,7 @@
 //! Samples the small objects that CPython keeps in pools of its own, through its hooks for allocators.
 //!
 //! A sampled object is moved into our heap as it is made. Python passes whatever is not in a pool on to `free`, so an
-//! object that is not sampled costs one subtraction, and its death one comparison.
+//! object that is not sampled costs one subtraction.
 
 use core::ffi::{CStr, c_char};
 use core::mem::transmute;
@@ -36,6 +36,8 @@ struct Allocator {
     free: usize,
 }
 
+type Access = unsafe extern "C" fn(i32, &mut Allocator);
+
 /// Python's own functions, and the state of the sampling. Python's lock orders the uses; races only skew the samples.
 struct Hooked {
     bytes_left: Usize,
@@ -47,6 +49,8 @@ struct Hooked {
     /// Where `mmap` returns to for an arena, and an arena's length.
     arena: [Usize; 2],
     was_tried: Flag,
+    get_and_set: [Usize; 2],
+    has_free: Flag,
     /// `PyInterpreterState_Head` and `PyInterpreterState_Main`.
     interpreters: [Usize; 2],
     /// Never waited for, so it has no place in the order of locks.
@@ -69,6 +73,8 @@ static HOOKED: Hooked = Hooked {
     raw_free: Usize::new(0),
     arena: [const { Usize::new(0) }; 2],
     was_tried: Flag::new(false),
+    get_and_set: [const { Usize::new(0) }; 2],
+    has_free: Flag::new(false),
     interpreters: [const { Usize::new(0) }; 2],
     sampling: Lock::new(Sampling { sampler: Sampler::NEW, recycling: Recycling::NEW, bytes_set_aside: 0 }),
 };
@@ -89,7 +95,6 @@ pub fn is_arena(length: usize, call: &Call) -> bool {
 }
 
 fn hook(python: &Object) -> Option<()> {
-    type Access = unsafe extern "C" fn(i32, &mut Allocator);
     HOOKED.raw_free.set(python.symbol(c"PyMem_RawFree")?);
     HOOKED.interpreters[0].set(python.symbol(c"PyInterpreterState_Head")?);
     HOOKED.interpreters[1].set(python.symbol(c"PyInterpreterState_Main")?);
@@ -108,13 +113,33 @@ fn hook(python: &Object) -> Option<()> {
         HOOKED.calloc.set(theirs.calloc);
         HOOKED.realloc.set(theirs.realloc);
         HOOKED.free.set(theirs.free);
-        let [malloc, calloc, realloc, free] =
-            [malloc as *const (), calloc as *const (), realloc as *const (), free as *const ()].map(|f| f as usize);
-        POOLED_DOMAINS
-            .into_iter()
-            .for_each(|domain| set(domain, &mut Allocator { malloc, calloc, realloc, free, ..theirs }));
+        let [malloc, calloc, realloc] =
+            [malloc as *const (), calloc as *const (), realloc as *const ()].map(|f| f as usize);
+        POOLED_DOMAINS.into_iter().for_each(|domain| set(domain, &mut Allocator { malloc, calloc, realloc, ..theirs }));
+        HOOKED.get_and_set.iter().zip([get, set]).for_each(|(place, function)| place.set(function as usize));
     }
     Some(())
+}
+
+/// Each hook costs two far jumps, so `free` has one only in a program that is slow enough for samples to be followed.
+fn hook_free(is_wanted: bool) {
+    if HOOKED.has_free.get() == is_wanted {
+        return;
+    }
+    HOOKED.has_free.set(is_wanted);
+    let free = if is_wanted { free as *const () as usize } else { HOOKED.free.get() };
+    // SAFETY: `hook` stored the two functions. Either `free` takes any block.
+    unsafe {
+        let [get, set] = HOOKED.get_and_set.each_ref().map(|function| transmute::<usize, Access>(function.get()));
+        for domain in POOLED_DOMAINS {
+            let mut current = Allocator::default();
+            get(domain, &mut current);
+            // Another's hooks may stand in front of ours by now.
+            if current.malloc == malloc as *const () as usize {
+                set(domain, &mut Allocator { free, ..current });
+            }
+        }
+    }
 }
 
 /// Calls one of Python's functions. The context of its own allocator is null.
@@ -208,6 +233,7 @@ extern "C" fn sampled(size: usize, function: &Usize, first: usize, second: usize
     let Some((level, block)) = level.and_then(|level| Some((level, move_to_heap(object, size, level)?))) else {
         return object;
     };
+    hook_free(level <= HIGHEST_FOLLOWED_LEVEL);
     if level <= HIGHEST_FOLLOWED_LEVEL {
         with_sampling(|sampling| sampling.recycling.follow(block, time::ticks()));
     }
