@@ -1,6 +1,6 @@
 //! Giving stacks and mappings a shadow, and taking it away again.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use heapwarden_runtime::checker;
 use heapwarden_translator::SystemCall;
@@ -56,6 +56,12 @@ impl Checker {
         let has_own_storage = stack.contains(&heapwarden_sys::tls::thread_pointer());
         frames::set_stack(start..if has_own_storage { sp } else { stack.end as u64 });
         if self.settings.follows_values() {
+            // The thread that widened the cut may not have dropped the narrow code yet, whose stores would leave these
+            // marks standing.
+            if self.shadow.is_wide() && !self.has_only_wide_code.load(Acquire) {
+                retranslate();
+                self.has_only_wide_code.store(true, Release);
+            }
             let depth = MARKED_DEPTH.min(sp - start);
             // Our own frames mark nothing when they end, and `main` will have its locals there.
             self.shadow.fill(sp - depth, depth + self.first_frame.swap(0, Relaxed).saturating_sub(sp), VACANT);
