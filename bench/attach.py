@@ -4,13 +4,16 @@
 rounds      Attaches and detaches again and again, while one client loads the server and another verifies its replies.
             The pause is what `attach` prints. Memory is compared between the end of the first tenth and the end.
 throughput  One server is bare, one is attached to, one has heaptrack attached, and one has been detached from. They
-            take turns under load, a slice each, and the rates are given as parts of the bare one's.
-built-in    rustc, which has jemalloc linked in, compiles a generated crate bare and under `run` by turns.
+            take turns under load, a second each.
+built-in    Two programs with jemalloc linked in, bare and under `run` by turns: a small web server, and rustc as it
+            compiles a generated crate.
+
+Throughput is the median of the turns' ratios to the bare program, with its 95% interval. Latency is the median turn's
+99th percentile.
 """
 
 import os
 import re
-import shutil
 import statistics
 import subprocess
 import threading
@@ -26,6 +29,7 @@ from common import (
     PYTHON,
     Broken,
     Command,
+    build,
     family,
     heading,
     heapwarden,
@@ -39,8 +43,7 @@ from common import (
     watched,
 )
 from servers import Nginx, Redis, Server, WebServer
-
-SLICE_SECONDS = 3
+from turns import Served, compared, in_order, median_ratio
 
 
 class OneWorker(Nginx):
@@ -52,6 +55,14 @@ class Python(WebServer):
 
     def command(self) -> Command:
         return ["env", "-u", "PYTHONMALLOC", PYTHON, HERE / "programs/threaded_server.py", str(self.port)]
+
+
+class OnJemalloc(WebServer):
+    executable = "page_server"
+
+    def command(self) -> Command:
+        jemalloc = "-Wl,--whole-archive,-l:libjemalloc_pic.a,--no-whole-archive,--no-as-needed,-lstdc++,-lm"
+        return [build(self.executable, self.folder, jemalloc), str(self.port)]
 
 
 SERVERS: dict[str, Callable[[Path], Server]] = {"redis": Redis, "nginx": OneWorker, "python": Python}
@@ -75,14 +86,16 @@ def holdings(pid: int) -> tuple[float, int]:
     return resident / MIB, len(Path(f"/proc/{pid}/maps").read_text().splitlines())
 
 
-def rounds(name: str, count: int, scratch: Path) -> None:
+def rounds(name: str, count: int, rest: float, scratch: Path) -> None:
     server, stop, pauses = SERVERS[name](scratch / name), threading.Event(), []
 
     def repeat(work: Callable[[], object]) -> int:
         times = 0
         while not stop.is_set():
+            began = time.monotonic()
             work()
             times += 1
+            stop.wait(rest * (time.monotonic() - began))
         return times
 
     with server.running([]), ThreadPoolExecutor() as pool:
@@ -119,44 +132,67 @@ def heaptrack(pid: int, folder: Path) -> Iterator[None]:
         yield
 
 
-def throughput(name: str, seconds: int, scratch: Path) -> None:
-    ways = ["bare", "attached", "detached", *(["heaptrack"] if shutil.which("heaptrack") else [])]
-    servers = {way: SERVERS[name](scratch / f"{name}-{way}") for way in ways}
+def take_turns(name: str, servers: dict[str, Server], seconds: int) -> None:
+    served: dict[str, list[Served]] = {way: [] for way in servers}
+    for server in servers.values():
+        server.load(1)
+    began, turn = time.monotonic(), 0
+    while time.monotonic() < began + seconds * len(servers):
+        for way in in_order(list(servers), turn):
+            served[way].append(servers[way].load(1))
+        turn += 1
+    for way, server in servers.items():
+        server.verify()
+        if way != "bare":
+            row(name, way, turn, *compared(served[way], served["bare"]))
+
+
+def throughput(name: str, wanted: list[str], seconds: int, scratch: Path) -> None:
+    # The bare one's turn comes next to the one that matters most.
+    ways = [way for way in ("heaptrack", "bare", "attached", "detached") if way in ("bare", "attached", *wanted)]
+    servers: dict[str, Server] = {way: SERVERS[name](scratch / f"{name}-{way}") for way in ways}
     with ExitStack() as tracers, ExitStack() as running:
         for server in servers.values():
             running.enter_context(server.running([]))
             server.load(1)
-        for way in ("attached", "detached"):
+        for way in {"attached", "detached"} & set(ways):
             command("attach", worker(servers[way]), "--json", servers[way].folder / "report.json")
-        servers["detached"].load(1)
-        command("detach", worker(servers["detached"]))
+        if detached := servers.get("detached"):
+            detached.load(1)
+            command("detach", worker(detached))
         if tracked := servers.get("heaptrack"):
             # The server's user writes to heaptrack's pipe.
             mask = os.umask(0)
             try:
                 tracers.enter_context(heaptrack(worker(tracked), tracked.folder))
-            except Broken:
+            except (Broken, FileNotFoundError):
+                row(name, "heaptrack", 0, "did not attach", "")
                 del servers["heaptrack"]
             os.umask(mask)
-        rates = dict.fromkeys(ways, 0.0)
-        for _ in range(max(1, seconds // SLICE_SECONDS)):
-            for way, server in servers.items():
-                rates[way] += server.load(SLICE_SECONDS)
+        take_turns(name, servers, seconds)
     load(servers["attached"].folder / "report.json")
-    row(name, *(f"{rates[way] / rates['bare']:.2f}" if way in servers else "did not attach" for way in ways[1:]))
 
 
-def built_in(seconds: int, scratch: Path) -> None:
+def built_in_server(seconds: int, scratch: Path) -> None:
+    servers: dict[str, Server] = {way: OnJemalloc(scratch / way) for way in ("bare", "run")}
+    with servers["bare"].running([]), servers["run"].running(watched("--json", scratch / "server.json")):
+        take_turns("page_server.c", servers, seconds)
+    load(scratch / "server.json")
+
+
+def built_in_rustc(seconds: int, scratch: Path) -> None:
     item = "#[derive(Clone, Debug, PartialEq, Hash)] pub struct S{0} {{ pub a: Vec<String>, pub b: Option<[u8; {0}]> }}"
     (scratch / "lib.rs").write_text("\n".join(map(item.format, range(400))))
     rustc = Path(subprocess.check_output(["rustc", "--print", "sysroot"], text=True).strip()) / "bin/rustc"
     job: Command = [rustc, "--crate-type=lib", "-O", "-Ccodegen-units=1", "lib.rs"]
-    bare = under_run = 0.0
-    while bare < seconds:
-        bare += measure(job, scratch).wall
-        under_run += measure([*watched("--json", "report.json"), *job], scratch).wall
+    prefixes = {"bare": [], "run": watched("--json", "report.json")}
+    times: dict[str, list[float]] = {way: [] for way in prefixes}
+    measure(job, scratch)
+    while sum(times["bare"]) < seconds:
+        for way in in_order(list(prefixes), len(times["bare"])):
+            times[way].append(measure([*prefixes[way], *job], scratch).wall)
         load(scratch / "report.json")
-    row("rustc", f"{bare / under_run:.2f}")
+    row("rustc", "run", len(times["run"]), median_ratio(times["bare"], times["run"]), "")
 
 
 def main() -> None:
@@ -164,20 +200,26 @@ def main() -> None:
     options.add_argument("what", choices=["rounds", "throughput", "built-in"])
     options.add_argument("--servers", type=names, default=list(SERVERS))
     options.add_argument("--rounds", type=int, default=1000)
+    options.add_argument(
+        "--rest", type=float, default=0, help="in rounds, clients rest this many times as long as they work"
+    )
     options.add_argument("--seconds", type=int, default=120, help="of load for each way")
+    options.add_argument("--beside", type=names, default=["heaptrack", "detached"], help="the ways besides `attach`")
     args = options.parse_args()
+    speeds = "program", "way", "turns", "throughput over bare", "p99, ms (bare)"
     with scratch_folder() as scratch:
         if args.what == "rounds":
             heading("server", "rounds", "verified", "pause: first, median, most (ms)", "resident (MiB)", "mappings")
             for name in args.servers:
-                rounds(name, args.rounds, scratch)
+                rounds(name, args.rounds, args.rest, scratch)
         elif args.what == "throughput":
-            heading("server", "attached", "detached", "heaptrack")
+            heading(*speeds)
             for name in args.servers:
-                throughput(name, args.seconds, scratch)
+                throughput(name, args.beside, args.seconds, scratch)
         else:
-            heading("program", "under `run`")
-            built_in(args.seconds, scratch)
+            heading(*speeds)
+            built_in_server(args.seconds, scratch)
+            built_in_rustc(args.seconds, scratch)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def paced(seconds: int, a_second: int, turn: Callable[[], None]) -> None:
         time.sleep(max(0, begun + number / a_second - time.monotonic()))
 
 
-def browse(server: WebServer, seconds: int, a_second: int) -> float:
+def browse(server: WebServer, seconds: int, a_second: int) -> None:
     with closing(http.client.HTTPConnection(HOST, server.port, timeout=30)) as link:
 
         def fetch() -> None:
@@ -65,7 +65,6 @@ def browse(server: WebServer, seconds: int, a_second: int) -> float:
                 expect((reply.status, bool(reply.read())), (200, True))
 
         paced(seconds, a_second, fetch)
-    return a_second
 
 
 class PlantedNginx(Nginx):
@@ -83,8 +82,8 @@ class PlantedNginx(Nginx):
         with super().running(["env", f"LD_PRELOAD={shim}", *words]):
             yield
 
-    def load(self, seconds: int) -> float:
-        return browse(self, seconds, 400)
+    def light_load(self, seconds: int) -> None:
+        browse(self, seconds, 400)
 
 
 class PlantedRedis(Redis):
@@ -92,7 +91,7 @@ class PlantedRedis(Redis):
     leaks = True
     turns = 0
 
-    def load(self, seconds: int) -> float:
+    def light_load(self, seconds: int) -> None:
         hot, value = [b"hot%d" % number for number in range(HOT_BLOCKS)], b"h" * HOT_SIZE
         if self.turns == 0:
             self.ask([[b"SET", key, value] for key in hot])
@@ -103,7 +102,6 @@ class PlantedRedis(Redis):
             self.ask([[b"SETRANGE", b"cold%d" % (self.turns if self.leaks else 0), b"0", b"c" * 600]])
 
         paced(seconds, 10, turn)
-        return HOT_BLOCKS + 10
 
 
 class PlantedPython(WebServer):
@@ -122,8 +120,8 @@ class PlantedPython(WebServer):
         with super().running(["env", "-u", "PYTHONMALLOC", *prefix]):
             yield
 
-    def load(self, seconds: int) -> float:
-        return browse(self, seconds, 100)
+    def light_load(self, seconds: int) -> None:
+        browse(self, seconds, 100)
 
 
 Planted = PlantedNginx | PlantedRedis | PlantedPython
@@ -145,7 +143,7 @@ def answers(server: Planted, seconds: int) -> tuple[list[tuple[float, list[Json]
     said, snapshot = [], server.folder / "snapshot.json"
     with server.running(prefix("run")), ThreadPoolExecutor() as pool:
         begun, spent = time.monotonic(), cpu_seconds(server.pid)
-        loading = pool.submit(server.load, seconds + 1)
+        loading = pool.submit(server.light_load, seconds + 1)
         for due in range(ASK_EVERY, seconds + 1, ASK_EVERY):
             time.sleep(max(0, begun + due - time.monotonic()))
             measure([heapwarden(), "leaks", str(server.pid), "--json", snapshot], server.folder, timeout=60)
@@ -192,7 +190,7 @@ def jemalloc_says(server: Planted, seconds: int, sampling: str = "") -> str:
     env, jemalloc, conf = preloaded("libjemalloc.so.2", f"MALLOC_CONF=prof:true,prof_prefix:heap{sampling}")
     with server.running([env, f"{jemalloc} {dumper}", conf]):
         program = os.readlink(f"/proc/{server.pid}/exe")
-        server.load(seconds + 1)
+        server.light_load(seconds + 1)
     dumps = sorted(server.folder.glob("heap.*.heap"), key=lambda dump: dump.stat().st_mtime)
     text = measure(["jeprof", "--collapsed", f"--base={dumps[0]}", program, dumps[-1]], server.folder).output
     return rank(native_site(server), collapsed(text.decode(errors="replace")))
@@ -204,7 +202,7 @@ def fine_jemalloc_says(server: Planted, seconds: int) -> str:
 
 def heaptrack_says(server: Planted, seconds: int) -> str:
     with server.running(prefix("heaptrack")):
-        server.load(seconds)
+        server.light_load(seconds)
     data, stacks = next(server.folder.glob("heaptrack.data*")), server.folder / "stacks"
     measure(["heaptrack_print", "-f", data, "--flamegraph-cost-type", "peak", "-F", stacks], server.folder)
     found = rank(native_site(server), collapsed(stacks.read_text(errors="replace")))
@@ -219,7 +217,7 @@ def memray_says(server: Planted, seconds: int) -> str:
     data, table = server.folder / "memray.bin", server.folder / "memray.csv"
     server.wrapper = ["-m", "memray", "run", "-o", data]
     with server.running([]):
-        server.load(seconds)
+        server.light_load(seconds)
     measure([PYTHON, "-m", "memray", "transform", "csv", "-o", table, data], server.folder)
     sizes: Counter[str] = Counter()
     for entry in csv.DictReader(table.read_text().splitlines()):

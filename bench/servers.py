@@ -1,5 +1,6 @@
 """Debian's servers, set up in a scratch folder to listen on loopback only, and clients that verify their replies."""
 
+import csv
 import ftplib
 import grp
 import http.client
@@ -10,14 +11,17 @@ import random
 import re
 import signal
 import socket
+import statistics
 import subprocess
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from itertools import pairwise
 from pathlib import Path
 
 from common import Broken, Command, family, measure, started
+from turns import Served, percentile_99
 
 HOST = "127.0.0.1"
 PAGES = {f"page{size}": random.Random(size).randbytes(size) for size in (100, 4000, 70_000)}
@@ -55,8 +59,8 @@ class Server(ABC):
         """Raises unless a few requests get exactly the right replies."""
 
     @abstractmethod
-    def load(self, seconds: int) -> float:
-        """Returns the requests served a second."""
+    def load(self, seconds: int) -> Served:
+        """Serves as many requests as it can, for about that long."""
 
     def reload(self) -> None:
         """Has the server read its configuration again, where that replaces processes."""
@@ -115,14 +119,17 @@ class Redis(Server):
             replies = self.ask([[b"SET", key, content], [b"APPEND", key, b"!"], [b"GET", key], [b"DEL", key]])
             expect(replies, [b"+OK", b":%d" % (len(content) + 1), content + b"!", b":1"])
 
-    def load(self, seconds: int) -> float:
+    def load(self, seconds: int) -> Served:
+        """The latency is the mean over the kinds of command."""
         tests, each = ["set", "get", "lpush", "lpop", "hset"], 20_000
-        client = ["redis-benchmark", "-h", HOST, "-p", str(self.port), "-q", "-c", "16", "-P", "4", "-d", "100"]
-        requests, spent = 0, 0.0
+        client = ["redis-benchmark", "-h", HOST, "-p", str(self.port), "--csv", "-c", "16", "-P", "4", "-d", "100"]
+        results: list[dict[str, str]] = []
+        spent = 0.0
         while spent < seconds:
-            spent += measure([*client, "-r", "5000", "-n", str(each), "-t", ",".join(tests)], self.folder).wall
-            requests += each * len(tests)
-        return requests / spent
+            run = measure([*client, "-r", "5000", "-n", str(each), "-t", ",".join(tests)], self.folder)
+            results += csv.DictReader(run.output.decode().splitlines())
+            spent += run.wall
+        return Served(each * len(results) / spent, statistics.mean(float(test["p99_latency_ms"]) for test in results))
 
 
 class WebServer(Server):
@@ -135,13 +142,13 @@ class WebServer(Server):
         for name, content in PAGES.items():
             expect(self.get(f"/{name}"), content)
 
-    def load(self, seconds: int) -> float:
-        client = ["wrk", "-t1", "-c16", "--timeout", "30s", f"-d{seconds}s", f"http://{HOST}:{self.port}/page4000"]
-        text = measure(client, self.folder).output.decode()
-        rate = re.search(r"Requests/sec:\s*([\d.]+)", text)
-        if rate is None or "Non-2xx" in text or "Socket errors" in text:
+    def load(self, seconds: int) -> Served:
+        client = ["wrk", "-t1", "-c16", "--latency", "--timeout", "30s", f"-d{seconds}s"]
+        text = measure([*client, f"http://{HOST}:{self.port}/page4000"], self.folder).output.decode()
+        figures = re.search(r" 99%\s+([\d.]+)(us|ms|s).*Requests/sec:\s*([\d.]+)", text, re.DOTALL)
+        if figures is None or "Non-2xx" in text or "Socket errors" in text:
             raise Broken(f"{self.executable} failed requests:\n{text}")
-        return float(rate[1])
+        return Served(float(figures[3]), float(figures[1]) * {"us": 0.001, "ms": 1, "s": 1000}[figures[2]])
 
 
 class Nginx(WebServer):
@@ -242,9 +249,10 @@ class Proftpd(Server):
                 session.retrbinary(f"RETR {name}", received.write)
                 expect(received.getvalue(), content)
 
-    def load(self, seconds: int) -> float:
-        begun, sessions = time.perf_counter(), 0
-        while time.perf_counter() < begun + seconds:
+    def load(self, seconds: int) -> Served:
+        times = [time.perf_counter()]
+        while times[-1] < times[0] + seconds:
             self.verify()
-            sessions += 1
-        return sessions / (time.perf_counter() - begun)
+            times.append(time.perf_counter())
+        sessions = [end - start for start, end in pairwise(times)]
+        return Served(len(sessions) / sum(sessions), 1000 * percentile_99(sessions))

@@ -6,7 +6,8 @@
 
 It fails on a wrong reply, an unwatched process, or any finding but leaks and stale memory, which are counted: these
 servers do lose blocks. From a minute on it also fails if memory grows by over 10% and 2 MiB from the second quarter of
-the run to the last. Throughput is the median ratio of the turns. proftpd's requests are sessions of 30 downloads.
+the run to the last. Throughput is the median ratio of the turns, with its 95% interval, and latency is the median turn's
+99th percentile. proftpd's requests are sessions of 30 downloads.
 """
 
 import statistics
@@ -30,6 +31,7 @@ from common import (
     watched,
 )
 from servers import Nginx, Proftpd, Redis, Server, Squid
+from turns import Served, compared, in_order
 
 SERVERS: dict[str, type[Server]] = {"redis": Redis, "nginx": Nginx, "squid": Squid, "proftpd": Proftpd}
 TURNS_BETWEEN_RELOADS = 10
@@ -40,7 +42,8 @@ def soak(name: str, seconds: int, with_bare: bool, scratch: Path) -> None:
     server = SERVERS[name](scratch / name)
     twin = SERVERS[name](scratch / f"bare-{name}") if with_bare else None
     turn = 1 if seconds < 60 else 3
-    rates, ratios, memory = [], [], []
+    served: dict[Server, list[Served]] = {each: [] for each in (server, twin) if each}
+    memory = []
     with ExitStack() as stack:
         stack.enter_context(server.running(watched("--json", report)))
         if twin:
@@ -48,13 +51,12 @@ def soak(name: str, seconds: int, with_bare: bool, scratch: Path) -> None:
         end = time.monotonic() + seconds * (2 if twin else 1)
         for number in takewhile(lambda number: number < 2 or time.monotonic() < end, count()):
             if number % TURNS_BETWEEN_RELOADS == 1:
-                for each in filter(None, (server, twin)):
+                for each in served:
                     each.reload()
-            rates.append(server.load(turn))
+            for each in in_order(list(served), number):
+                served[each].append(each.load(turn))
             server.verify()
             memory.append(proportional_bytes(server.outermost))
-            if twin:
-                ratios.append(rates[-1] / twin.load(turn))
 
     result = load(report)
     quarter = max(1, len(memory) // 4)
@@ -62,8 +64,8 @@ def soak(name: str, seconds: int, with_bare: bool, scratch: Path) -> None:
     errors = [finding for finding in result["findings"] if finding["kind"] not in ("leak", "stale")]
     row(
         name,
-        f"{statistics.median(rates):,.0f}",
-        f"{statistics.median(ratios):.3f}" if ratios else "",
+        f"{statistics.median(each.per_second for each in served[server]):,.0f}",
+        *(compared(served[server], served[twin]) if twin else ("", "")),
         f"{early / MIB:.1f} to {late / MIB:.1f}",
         len(errors),
         *(f"{sum(finding['bytes'] for finding in findings(result, kind)):,}" for kind in ("leak", "stale")),
@@ -84,7 +86,8 @@ def main() -> None:
     args = options.parse_args()
     if unknown := set(args.servers) - set(SERVERS):
         options.error(f"no server {', '.join(unknown)}; there are {', '.join(SERVERS)}")
-    heading("server", "requests a second", "over bare", "MiB, early to late", "errors", "leaked bytes", "stale bytes")
+    speed = "requests a second", "over bare", "p99, ms (bare)"
+    heading("server", *speed, "MiB, early to late", "errors", "leaked bytes", "stale bytes")
     failed = False
     for name in args.servers:
         with scratch_folder() as scratch:
