@@ -2,7 +2,7 @@
 
 use crate::blame::Blame;
 use crate::checker::Checker;
-use crate::host_call::HostCall;
+use crate::host_call::as_host;
 use crate::layout::in_heap;
 use crate::notes::{Note, RED_ZONE, containing};
 use crate::shadow::{NO_ACCESS, SPECIAL, UNINITIALISED, is_forbidden, large};
@@ -21,8 +21,8 @@ impl Checker {
     /// Marks the bytes up to a block's end, and the red zone after them.
     #[inline(always)]
     fn paint_to_fence(&self, start: u64, size: u64, slot_end: u64, state: u8) {
-        if !self.shadow.claim_heap(start, slot_end) && self.shadow.widen() {
-            HostCall::Retranslate.make();
+        if !self.shadow.claim_heap(start, slot_end) && !self.shadow.is_wide() {
+            as_host(|| self.widen());
         }
         if size < large::FROM {
             self.shadow.fill(start, size, state);

@@ -1,6 +1,6 @@
 //! All that the checker knows. The files that import this one each add the methods of one job.
 
-use core::sync::atomic::{AtomicBool, AtomicU64};
+use core::sync::atomic::AtomicU64;
 
 use heapwarden_sys::lock::Lock;
 
@@ -31,7 +31,6 @@ pub struct Checker {
     pub frames: Frames,
     /// The top of the frame in which we start, until the first thread is running.
     pub first_frame: AtomicU64,
-    pub has_only_wide_code: AtomicBool,
     /// Zero until the program first asks for it.
     pub program_break: AtomicU64,
     pub red_zone_users: Lock<RedZoneUsers>,
@@ -57,7 +56,6 @@ impl Checker {
             runtimes: Runtimes::new(),
             frames: Frames::new(),
             first_frame: AtomicU64::new(0),
-            has_only_wide_code: AtomicBool::new(false),
             program_break: AtomicU64::new(0),
             red_zone_users: Lock::new(RedZoneUsers::new()),
             pools: Lock::new(Pools::new()),

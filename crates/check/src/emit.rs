@@ -3,7 +3,7 @@
 //! The usual check is one comparison of the shadow with zero, and a jump that is not taken. A store that turns out to
 //! meet fresh memory gets a stub of its own, made the first time, so that the host sees that case once.
 
-use heapwarden_translator::asm::{Condition, FS, GS, Mem, RAX, RCX, RSP};
+use heapwarden_translator::asm::{Asm, Condition, FS, GS, Mem, RAX, RCX, RSP};
 use heapwarden_translator::{Emitter, Exit};
 
 use crate::frames::{RED_ZONE, RETURNED_REACH};
@@ -33,6 +33,26 @@ fn extract_from_rcx(out: &mut Emitter, mask: u64) {
     let mask = out.shared_literal(mask);
     out.bytes(&[0xc4, 0xe2, 0xf2, 0xf5, 0x0d]);
     out.relative(mask);
+}
+
+/// Leaves the bits of [`WIDE_MASK`] in `rcx`, as `pext` does, and the flags alone.
+fn cut_wide(out: &mut Emitter) {
+    if out.has_quick_pext { extract_from_rcx(out, WIDE_MASK) } else { cut_wide_in_steps(out) }
+}
+
+fn cut_wide_in_steps(out: &mut Asm) {
+    const _: () = assert!(WIDE_MASK == 0x60ff_ffff_ffff);
+    const TO_LOW_BYTE: [u8; 4] = [0x66, 0x0f, 0xb6, 0xc9]; // movzx cx, cl
+    const TO_HIGH_BYTE: [u8; 4] = [0x66, 0x0f, 0xb6, 0xcd]; // movzx cx, ch
+    out.rotate_right(RCX, 56);
+    out.bytes(&[0xb1, 0]); // mov cl, 0
+    out.rotate_right(RCX, 48);
+    // Bits 40 to 55 are in `cx` now, where `lea` can shift them.
+    for (shift, keep) in [(1, TO_LOW_BYTE), (2, TO_HIGH_BYTE)] {
+        out.op(2, &[0x8d], RCX, Mem { index: Some((RCX, shift)), ..Mem::default() });
+        out.bytes(&keep);
+    }
+    out.rotate_right(RCX, 24);
 }
 
 /// Gives `rcx` back, and leaves by `exit` unless it was zero.
@@ -84,7 +104,7 @@ impl Site {
 
     fn shadow_of_rcx(self, out: &mut Emitter) -> Mem {
         if self.wide {
-            extract_from_rcx(out, WIDE_MASK);
+            cut_wide(out);
         }
         Mem { segment: GS, narrow: !self.wide, ..Mem::at(RCX, SKEW) }
     }

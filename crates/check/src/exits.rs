@@ -3,7 +3,7 @@
 use heapwarden_translator::asm::{RAX, RCX, RDI, RSI, RSP};
 use heapwarden_translator::guest::peek;
 use heapwarden_translator::iced_x86::{FlowControl, Mnemonic};
-use heapwarden_translator::{Exit, Next, Registers};
+use heapwarden_translator::{Exit, Next, Registers, is_obsolete};
 
 use crate::action::{Access, Action};
 use crate::blame::Blame;
@@ -58,6 +58,7 @@ impl Stop<'_> {
         self.state.keep_only(plan.live_after);
         Word::Filter.set(self.state.filter().into());
         match if self.state.is_clean() { 0 } else { WARY } {
+            context if is_obsolete(self.exit) => Next::Retry(context | HANDLED),
             // An ordinary trace skips later checks of the same bytes.
             context if context == self.exit.context && (settled || context == WARY) => Next::Resume,
             // Returns are predicted to go to a call's ordinary translation.

@@ -5,9 +5,8 @@ use heapwarden_translator::{SystemCall, exclusive};
 
 #[derive(Clone, Copy)]
 pub enum HostCall {
-    Retranslate = 0x6877_0001,
     /// Returns once no other thread is inside [`exclusive`].
-    WaitForHost,
+    WaitForHost = 0x6877_0001,
     /// Runs the closure that its argument points to.
     Run,
 }
@@ -20,10 +19,9 @@ impl HostCall {
 
     /// The host's side. None if the number is that of a real call.
     pub fn serve(call: &SystemCall) -> Option<i64> {
-        match [Self::Retranslate, Self::WaitForHost, Self::Run].into_iter().find(|&ours| ours as i64 == call.number)? {
+        match [Self::WaitForHost, Self::Run].into_iter().find(|&ours| ours as i64 == call.number)? {
             // SAFETY: only `as_host` makes this call, and it waits with the closure on its stack.
             Self::Run => unsafe { (*(call.arguments[0] as *mut &mut dyn FnMut()))() },
-            Self::Retranslate => retranslate(),
             Self::WaitForHost => exclusive(|_| {}),
         }
         Some(0)

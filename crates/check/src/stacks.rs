@@ -1,14 +1,13 @@
 //! Giving stacks and mappings a shadow, and taking it away again.
 
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::Relaxed;
 
 use heapwarden_runtime::checker;
-use heapwarden_translator::SystemCall;
 use heapwarden_translator::guest::{PAGE, failed};
+use heapwarden_translator::{SystemCall, exclusive};
 
 use crate::checker::Checker;
 use crate::frames;
-use crate::host_call::retranslate;
 use crate::layout::in_heap;
 use crate::shadow::VACANT;
 
@@ -22,11 +21,21 @@ impl Checker {
     /// For the host only. Returns whether all code must be translated again.
     #[inline(always)]
     pub fn widen_if_crowded(&self) -> bool {
-        let widens = self.shadow.is_crowded() && self.shadow.widen();
-        if widens {
-            retranslate();
-        }
-        widens
+        self.shadow.is_crowded() && self.widen()
+    }
+
+    /// A narrow store would leave a wide mark standing, so no thread may go from wide code back to narrow. Hence both
+    /// steps under one lock, and in this order: whoever finds the cut wide finds the narrow code obsolete.
+    /// For the host only.
+    #[cold]
+    pub fn widen(&self) -> bool {
+        exclusive(|engine| {
+            if !self.shadow.is_wide() {
+                engine.forget_all();
+            }
+            self.shadow.widen()
+        });
+        true
     }
 
     /// Translated code marks a stack without asking whose the shadow is. For the host only.
@@ -56,12 +65,6 @@ impl Checker {
         let has_own_storage = stack.contains(&heapwarden_sys::tls::thread_pointer());
         frames::set_stack(start..if has_own_storage { sp } else { stack.end as u64 });
         if self.settings.follows_values() {
-            // The thread that widened the cut may not have dropped the narrow code yet, whose stores would leave these
-            // marks standing.
-            if self.shadow.is_wide() && !self.has_only_wide_code.load(Acquire) {
-                retranslate();
-                self.has_only_wide_code.store(true, Release);
-            }
             let depth = MARKED_DEPTH.min(sp - start);
             // Our own frames mark nothing when they end, and `main` will have its locals there.
             self.shadow.fill(sp - depth, depth + self.first_frame.swap(0, Relaxed).saturating_sub(sp), VACANT);

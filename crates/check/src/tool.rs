@@ -5,7 +5,9 @@ use core::ops::Range;
 
 use heapwarden_protocol::Gap;
 use heapwarden_translator::asm::{RDI, RSP};
-use heapwarden_translator::{Context, Exit, Instrumenter, Next, Registers, SystemCall, Thread, Tool, exclusive};
+use heapwarden_translator::{
+    Context, Exit, Instrumenter, Next, Registers, SystemCall, Thread, Tool, exclusive, is_obsolete,
+};
 
 use crate::blame::Blame;
 use crate::checker::Checker;
@@ -75,8 +77,12 @@ impl Tool for Checking {
         let event = Event::decode(exit.data());
         // It comes after the instruction's own checks, and has nothing to do with the registers.
         if let Event::NewFrame { size, is_short } = event {
-            let wide = checker.shadow.is_wide();
-            return Next::At(exclusive(|engine| vacate::add_frame_stub(&mut engine.out, exit, size, is_short, wide)));
+            return exclusive(|engine| match is_obsolete(exit) {
+                true => Next::Resume,
+                false => {
+                    Next::At(vacate::add_frame_stub(&mut engine.out, exit, size, is_short, checker.shadow.is_wide()))
+                }
+            });
         }
         let (state, registers) = state_and_registers(thread);
         if exit.context != WARY {

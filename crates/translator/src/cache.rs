@@ -101,11 +101,11 @@ pub struct Emitter {
     shared_literals: BTreeMap<u64, u64>,
     pub(crate) start: u64,
     pub(crate) switch: Switch,
-    /// Where the masks of the [`Table`]s are.
-    pub(crate) masks: u64,
     pub(crate) gs_base: u64,
     /// More than one thread may be running the code that we patch.
     pub(crate) threaded: bool,
+    /// AMD's processors before Zen 3 take several cycles for each bit of the mask.
+    pub has_quick_pext: bool,
 }
 
 impl Deref for Emitter {
@@ -119,6 +119,11 @@ impl DerefMut for Emitter {
     fn deref_mut(&mut self) -> &mut Asm {
         &mut self.hot
     }
+}
+
+fn processor_family() -> u32 {
+    let signature = core::arch::x86_64::__cpuid(1).eax;
+    (signature >> 8 & 0xf) + (signature >> 20 & 0xff)
 }
 
 impl Emitter {
@@ -136,8 +141,8 @@ impl Emitter {
             )
         };
         let switch = generate_switch(&mut hot);
-        let shared_literals = BTreeMap::new();
-        Some(Self { hot, cold, constants, shared_literals, start, switch, masks: 0, gs_base, threaded: false })
+        let (shared_literals, has_quick_pext) = (BTreeMap::new(), !(0x15..=0x18).contains(&processor_family()));
+        Some(Self { hot, cold, constants, shared_literals, start, switch, gs_base, threaded: false, has_quick_pext })
     }
 
     /// Stores a value within reach of `rip`, and returns its address.

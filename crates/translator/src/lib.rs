@@ -40,7 +40,7 @@ pub use engine::{Engine, leave};
 pub use guest::SystemCall;
 pub use iced_x86;
 pub use install::install;
-pub use process::{cache_range, exclusive};
+pub use process::{cache_range, exclusive, is_obsolete};
 pub use switch::enter;
 pub use tables::TABLE_BYTES;
 pub use thread::{Registers, Thread};

@@ -8,7 +8,7 @@ use heapwarden_sys::lock::Lock;
 
 use crate::actions::Actions;
 use crate::blocks::Context;
-use crate::cache::{CACHE_BYTES, Switch};
+use crate::cache::{CACHE_BYTES, Exit, Switch};
 use crate::engine::{Engine, RseqArea};
 use crate::thread::Thread;
 use crate::tool::Tool;
@@ -38,6 +38,12 @@ pub(crate) fn shared() -> &'static Shared {
 /// Runs `work` while no other thread translates. For host code only: the guest may need a translation at any time.
 pub fn exclusive<R>(work: impl FnOnce(&mut Engine) -> R) -> R {
     work(&mut shared().engine.lock())
+}
+
+/// Whether the code that the exit belongs to has been dropped by [`Engine::forget_all`].
+#[inline(always)]
+pub fn is_obsolete(exit: &Exit) -> bool {
+    exit.resume_address() < shared().obsolete_below.load(Ordering::Relaxed)
 }
 
 /// Empty until [`crate::install`] has succeeded.

@@ -6,7 +6,7 @@ use crate::asm::{RAX, RSP};
 use crate::cache::Exit;
 use crate::guest::{self, PAGE, SystemCall, error, failed};
 use crate::interruptible::{RESTART, heapwarden_syscall};
-use crate::process::{exclusive, locate, shared};
+use crate::process::{exclusive, is_obsolete, locate, shared};
 use crate::thread::Thread;
 use crate::{signals, spawn};
 
@@ -25,10 +25,7 @@ pub(crate) fn perform(thread: &mut Thread, exit: &Exit) -> u64 {
     }
     thread.finish(&call, result);
     tool.after_syscall(thread, &call, result);
-    match exit.resume_address() {
-        code if code < shared().obsolete_below.load(Ordering::Relaxed) => locate(thread, exit.pc + 2, 0),
-        code => code,
-    }
+    if is_obsolete(exit) { locate(thread, exit.pc + 2, 0) } else { exit.resume_address() }
 }
 
 fn make(thread: &mut Thread, call: &SystemCall, exit: &Exit) -> i64 {

@@ -1,20 +1,19 @@
 //! The hashed tables of indirect branches. A slot leads to a chain of entries, each of which checks the target.
-//!
-//! They start at a quarter of their size, which is plenty for most programs. Translated code reads each table's mask
-//! from memory, so growing them only takes emptying them: a thread that still has the old mask finds no entry.
 
 use alloc::collections::BTreeSet;
 use core::sync::atomic::{AtomicU64, Ordering};
 
-use heapwarden_sys::{memory, sparse};
+use heapwarden_sys::memory::{self, Hint};
+use heapwarden_sys::sparse;
 
-use crate::asm::{GS, Mem, RCX};
+use crate::asm::{GS, Mem, RCX, RSP};
 use crate::cache::{Emitter, Reason, Table};
 
 /// The translator needs this much writable memory just below the `gs` base.
 pub const TABLE_BYTES: u64 = 2 * HUGE_PAGE;
 const HUGE_PAGE: u64 = memory::HUGE_PAGE as u64;
-const GROWTH_BITS: u32 = 2;
+/// With this many entries, a program is large enough to gain from a huge page.
+const MANY_ENTRIES: usize = 8192;
 
 /// The tables lie in the last whole huge page of their memory.
 fn tables_end(gs_base: u64) -> u64 {
@@ -25,43 +24,60 @@ impl Table {
     const ALL: [Self; 4] = [Self::Return, Self::Call, Self::Jump, Self::Carried];
 
     /// The lowest address bit that picks the slot.
-    fn shift(self) -> u32 {
-        [1, 3, 1, 0][self as usize]
+    fn shift(self) -> u8 {
+        [0, 4, 1, 0][self as usize]
     }
 
-    fn full_length(self) -> usize {
-        1 << [17, 15, 16, 14][self as usize]
+    /// How many bits do, from 13 to 16.
+    fn bits(self) -> u8 {
+        [16, 14, 14, 13][self as usize]
     }
 
-    fn first_length(self) -> usize {
-        self.full_length() >> GROWTH_BITS
+    fn length(self) -> usize {
+        1 << self.bits()
+    }
+
+    fn index(self, hash: u64) -> usize {
+        (hash >> self.shift()) as usize % self.length()
     }
 
     fn start(self, gs_base: u64) -> u64 {
-        tables_end(gs_base)
-            - Self::ALL[..=self as usize].iter().map(|table| 8 * table.full_length() as u64).sum::<u64>()
+        tables_end(gs_base) - Self::ALL[..=self as usize].iter().map(|table| 8 * table.length() as u64).sum::<u64>()
     }
 }
 
 impl Emitter {
-    /// Turns the hash in `rcx` into the operand of its slot, leaving the flags alone.
+    /// Turns the hash in `rcx` into the operand of its slot, leaving the flags alone. `pext` would do that in one
+    /// instruction, but takes over 100 cycles before Zen 3.
     pub(crate) fn pick_slot(&mut self, table: Table) -> Mem {
-        let mask = self.masks + 8 * table as u64;
-        self.bytes(&[0xc4, 0xe2, 0x72, 0xf5, 0x0d]); // pext ecx, ecx, [rip + mask]
-        self.relative(mask);
+        if table.shift() != 0 {
+            self.rotate_right(RCX, table.shift());
+        }
+        if table.bits() < 16 {
+            self.lea(RCX, Mem { index: Some((RCX, 16 - table.bits())), ..Mem::default() });
+        }
+        self.bytes(&[0x0f, 0xb7, 0xc9]); // movzx ecx, cx
+        self.slot_operand(table)
+    }
+
+    /// The same for the return address on top of the stack.
+    pub(crate) fn pick_return_slot(&mut self) -> Mem {
+        self.load_extended(2, RCX, Mem::at(RSP, 0));
+        self.slot_operand(Table::Return)
+    }
+
+    fn slot_operand(&self, table: Table) -> Mem {
         let displacement = table.start(self.gs_base).wrapping_sub(self.gs_base) as i32;
-        Mem { segment: GS, index: Some((RCX, 3)), displacement, ..Mem::default() }
+        Mem { segment: GS, index: Some((RCX, table.bits() - 13)), displacement, ..Mem::default() }
     }
 }
 
 pub(crate) struct Tables {
     /// The ends of the chains.
     misses: [u64; 4],
-    masks: [&'static AtomicU64; 4],
     gs_base: u64,
-    entries: [usize; 4],
-    grown: bool,
-    /// The slots of the return table, at its first size, whose chains keep the flags.
+    pushes: usize,
+    /// The slots of the return table whose chains keep the flags.
     careful_chains: BTreeSet<usize>,
 }
 
@@ -71,62 +87,42 @@ impl Tables {
     /// # Safety
     /// The [`TABLE_BYTES`] below the `gs` base of `out` must be writable and unused for good.
     pub(crate) unsafe fn new(out: &mut Emitter) -> Self {
-        out.masks = out.zeroed_literals(8 * Table::ALL.len() as u64);
         let misses = Table::ALL.map(|table| out.exit_for(Reason::Miss(table), 0, 0, 0).address());
-        let masks = Table::ALL.map(|table| out.literal_at(out.masks + 8 * table as u64));
-        Self { misses, masks, gs_base: out.gs_base, entries: [0; 4], grown: false, careful_chains: BTreeSet::new() }
+        let used = Table::Carried.start(out.gs_base) as usize..tables_end(out.gs_base) as usize;
+        let _ = memory::hint(used, Hint::Populate);
+        Self { misses, gs_base: out.gs_base, pushes: 0, careful_chains: BTreeSet::new() }
     }
 
     fn slots(&self, table: Table) -> &'static [AtomicU64] {
-        let length = if self.grown { table.full_length() } else { table.first_length() };
         // SAFETY: `new` was promised this memory.
-        unsafe { core::slice::from_raw_parts(table.start(self.gs_base) as *const AtomicU64, length) }
-    }
-
-    fn slot(&self, table: Table, hash: u64) -> &'static AtomicU64 {
-        let slots = self.slots(table);
-        &slots[(hash >> table.shift()) as usize % slots.len()]
+        unsafe { core::slice::from_raw_parts(table.start(self.gs_base) as *const AtomicU64, table.length()) }
     }
 
     pub(crate) fn head(&self, table: Table, hash: u64) -> u64 {
-        self.slot(table, hash).load(Ordering::Relaxed)
+        self.slots(table)[table.index(hash)].load(Ordering::Relaxed)
     }
 
     /// `entry` must lead on to the chain's [`Self::head`].
     pub(crate) fn push(&mut self, table: Table, hash: u64, entry: u64) {
-        self.entries[table as usize] += 1;
-        self.slot(table, hash).store(entry, Ordering::Release);
-    }
-
-    /// Returns true if they were crowded. They must then be cleared before anything else is done with them.
-    pub(crate) fn grow_if_crowded(&mut self) -> bool {
-        let crowded = |table: &Table| self.entries[*table as usize] > table.first_length() / 4;
-        let grows = !self.grown && Table::ALL.iter().any(crowded);
-        if grows {
-            self.grown = true;
+        self.slots(table)[table.index(hash)].store(entry, Ordering::Release);
+        self.pushes += 1;
+        if self.pushes == MANY_ENTRIES {
             let end = tables_end(self.gs_base) as usize;
             sparse::collapse(end - memory::HUGE_PAGE..end);
         }
-        grows
     }
 
     pub(crate) fn clear(&mut self) {
-        self.entries = [0; 4];
         for (table, miss) in Table::ALL.into_iter().zip(self.misses) {
-            let slots = self.slots(table);
-            slots.iter().for_each(|slot| slot.store(miss, Ordering::Relaxed));
-            self.masks[table as usize].store((slots.len() as u64 - 1) << table.shift(), Ordering::Release);
+            self.slots(table).iter().for_each(|slot| slot.store(miss, Ordering::Relaxed));
         }
     }
 
     /// Whether the chain of a return address keeps the flags. If `needed`, it does from now on.
     pub(crate) fn chain_keeps_flags(&mut self, pc: u64, needed: bool) -> bool {
-        let table = Table::Return;
-        let chain = (pc >> table.shift()) as usize % table.first_length();
+        let (table, chain) = (Table::Return, Table::Return.index(pc));
         if needed && self.careful_chains.insert(chain) {
-            for slot in self.slots(table)[chain..].iter().step_by(table.first_length()) {
-                slot.store(self.misses[table as usize], Ordering::Release);
-            }
+            self.slots(table)[chain].store(self.misses[table as usize], Ordering::Release);
         }
         self.careful_chains.contains(&chain)
     }

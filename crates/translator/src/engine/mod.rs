@@ -143,7 +143,6 @@ impl Engine {
 
     /// Adds a target to the head of its chain, and returns its plain entry.
     pub(crate) fn add_target(&mut self, table: Table, pc: u64, context: Context) -> Option<u64> {
-        self.make_room_in_tables();
         let hash = carried_hash(pc, context);
         let (entry, plain) = self.with_prologue(pc, context, |engine| {
             let key = pc | u64::from(context) << 48;
@@ -158,7 +157,6 @@ impl Engine {
 
     /// Adds a return address to the head of its chain, unless another thread just has, and returns its entry.
     pub(crate) fn add_return(&mut self, pc: u64) -> Option<u64> {
-        self.make_room_in_tables();
         let keeps_flags = self.tables.chain_keeps_flags(pc, false);
         if let Some(entry) = self.find(pc, keeps_flags.into(), Entry::Listed) {
             return Some(entry);
@@ -172,13 +170,6 @@ impl Engine {
         self.tables.push(Table::Return, pc, entry);
         self.remember(pc, keeps_flags.into(), Entry::Listed, entry);
         Some(entry)
-    }
-
-    fn make_room_in_tables(&mut self) {
-        if self.tables.grow_if_crowded() {
-            self.blocks.remove(0, 0);
-            self.tables.clear();
-        }
     }
 
     /// Replaces a volatile block whose bytes have changed.

@@ -174,8 +174,7 @@ impl Builder<'_> {
         let out = &mut self.engine.out;
         if context == 0 && instruction.op_count() == 0 {
             out.store(Mem::at(RSP, RETURN_SPILL), RCX);
-            out.load_extended(4, RCX, Mem::at(RSP, 0));
-            let slot = out.pick_slot(Table::Return);
+            let slot = out.pick_return_slot();
             out.op(4, &[0xff], 6, slot);
             return out.bytes(&[0xc3]);
         }
