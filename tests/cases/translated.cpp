@@ -93,6 +93,13 @@ CASE(made_defined_by_the_program) {
     free(p);
 }
 
+CASE(a_freed_block_is_made_defined_by_the_program) {
+    char *p = hide((char *)calloc(n, 1));
+    free(hide(p));
+    VALGRIND_MAKE_MEM_DEFINED(p, n);
+    decide(hide(p)[0]), decide(hide(p)[n - 1]);
+}
+
 CASE(a_thread_on_a_stack_from_the_heap) {
     pthread_attr_t attributes;
     pthread_t thread;

@@ -4,7 +4,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use crate::checker::Checker;
 use crate::layout::in_heap;
-use crate::notes::containing;
+use crate::notes::containing_live_or_freed;
 use crate::origins::Source;
 use crate::shadow::{FREED_PART, NO_ACCESS, Shadow, UNINITIALISED, is_forbidden};
 
@@ -18,7 +18,7 @@ pub enum Mark {
 }
 
 impl Checker {
-    /// In the heap it changes what lies inside a live block, and so never a red zone of ours.
+    /// In the heap it changes what lies inside a block, even a freed one, and so never a red zone of ours.
     pub fn mark(&self, address: u64, length: u64, mark: Mark) {
         /// The rest of a huge reservation is left accessible, since marking it would cost its size.
         const MOST_MARKED: u64 = 64 << 20;
@@ -28,8 +28,11 @@ impl Checker {
             Mark::NoAccess => NO_ACCESS,
             Mark::Freed => FREED_PART,
         };
-        if let Some(block) = containing(address) {
-            self.shadow.fill(address, length.min((block.start + block.size) as u64 - address), state);
+        if let Some(block) = containing_live_or_freed(address) {
+            // A pool may be destroyed after its arena has been freed, and a large one's shadow costs nothing so far.
+            if block.live || !is_forbidden(state) || self.first_forbidden(address, 1).is_none() {
+                self.shadow.fill(address, length.min((block.start + block.size) as u64 - address), state);
+            }
         } else if !in_heap(address) {
             let marked = if state == 0 { 0 } else { length.min(MOST_MARKED) };
             self.shadow.clear(address.saturating_add(marked), length - marked);

@@ -9,7 +9,11 @@ pub const RED_ZONE: u64 = 16;
 
 /// The live block that holds the address.
 pub fn containing(address: u64) -> Option<BlockView> {
-    let inside = |block: &BlockView| block.live && (address as usize).wrapping_sub(block.start) < block.size;
+    containing_live_or_freed(address).filter(|block| block.live)
+}
+
+pub fn containing_live_or_freed(address: u64) -> Option<BlockView> {
+    let inside = |block: &BlockView| (address as usize).wrapping_sub(block.start) < block.size;
     in_heap(address).then(|| checker::describe(address as usize))?.filter(inside)
 }
 
