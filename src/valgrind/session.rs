@@ -58,6 +58,7 @@ fn runtime_options(flags: &Flags) -> Vec<String> {
         ("reachable", style.lists_reachable()),
         ("count-allocations", !style.quiet && !flags.writes_xml),
         ("free-libraries", flags.frees_libraries),
+        ("lose-misfreed", true),
     ];
     let mut options = flags.runtime.clone();
     options.extend(switches.into_iter().filter(|&(_, on)| on).map(|(name, _)| format!("{name}=1")));

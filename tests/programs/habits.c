@@ -53,6 +53,8 @@ int main(int argc, char **argv) {
     if (!strcmp(name, "cascade")) cascade();
     if (!strcmp(name, "many")) LOSE_FOUR(10), LOSE_FOUR(20), LOSE_FOUR(30);
     if (!strcmp(name, "crash")) *kept[0] = 1;
+    if (!strcmp(name, "lose_and_crash")) lose(), scrub(), abort();
+    if (!strcmp(name, "misfree")) free((char *)malloc(24) + 8);
     if (!strcmp(name, "fork") && (fork() == 0 || wait(NULL) < 0)) overflow();
     if (!strcmp(name, "spawn") && (fork() == 0 || wait(NULL) < 0)) execl(argv[0], argv[0], "overflow", NULL);
     if (!strcmp(name, "fill")) printf("%x\n", (kept[0] = malloc(1), VALGRIND_MAKE_MEM_DEFINED(kept[0], 1), *kept[0]));

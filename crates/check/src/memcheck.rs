@@ -32,6 +32,8 @@ pub fn add_to(hooks: Hooks) -> Hooks {
         // The program may overwrite its environment.
         skipped_programs: skipped.map(|pattern| &*Box::leak(pattern.into())).collect::<Vec<&str>>().leak(),
         frees_libraries: option("free-libraries").is_some(),
+        scans_after_crash: true,
+        loses_misfreed: option("lose-misfreed").is_some(),
         is_trial: |return_address, value| as_host(|| intent::is_trial(return_address as u64, value as u64)),
         announced: |visit| {
             // Other threads are stopped outside the host, so the lock is free.

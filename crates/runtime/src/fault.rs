@@ -8,7 +8,7 @@ use heapwarden_sys::{lock, signal};
 use crate::diagnosis::{access_of, address_of, diagnose, hit, runaway};
 use crate::parts::{ERRORS, GUARDING, HEAP, LINK, SIGNAL_STACKS};
 use crate::scanning::Depth;
-use crate::{crash_handlers, exit};
+use crate::{crash_handlers, exit, hooks};
 
 /// Reports a hit on a guard and opens it, so that the instruction succeeds when it is run again.
 pub fn survive_guard_hit(info: &libc::siginfo_t, context: &libc::ucontext_t) -> bool {
@@ -40,7 +40,8 @@ pub fn crash(number: i32, info: &libc::siginfo_t, context: &libc::ucontext_t) {
             crash_handlers::report_unmended(context::interrupted(context));
             ERRORS.report(&Incident { fatal_signal: number, ..diagnose(number, info, context) })
         });
-        exit::finish(Caller::Signal(context), Depth::Damage, true);
+        let scans = hooks::installed().is_some_and(|hooks| hooks.scans_after_crash);
+        exit::finish(Caller::Signal(context), if scans { Depth::Leaks } else { Depth::Damage }, true);
     }
     signal::restore_default(number);
     // A fault recurs by itself on return, and then leaves the right core dump.

@@ -43,6 +43,10 @@ pub struct Hooks {
     pub kept: KeptKinds,
     /// Whether the C and C++ libraries free their own blocks before the last scan.
     pub frees_libraries: bool,
+    /// Whether a process that crashes is searched for leaks too.
+    pub scans_after_crash: bool,
+    /// Whether a block stays a candidate for a leak after a free of an address inside it has been reported.
+    pub loses_misfreed: bool,
     /// Patterns for the programs that are started without us.
     pub skipped_programs: &'static [&'static str],
 }
@@ -69,6 +73,8 @@ impl Hooks {
         is_trial: |_, _| true,
         kept: KeptKinds::NONE,
         frees_libraries: false,
+        scans_after_crash: false,
+        loses_misfreed: false,
         skipped_programs: &[],
     };
 }

@@ -65,6 +65,20 @@ fn a_requested_search_that_fails_is_stated() {
 }
 
 #[test]
+fn a_program_that_crashes_is_searched_for_leaks() {
+    let report = shell("heapwarden --json report.json $P lose_and_crash").report();
+    let leaks = report.findings.iter().filter(|finding| finding.kind == Kind::Leak);
+    assert_eq!(leaks.map(|leak| leak.bytes).sum::<u64>(), 48);
+    assert!(report.findings.iter().any(|finding| finding.kind == Kind::Crash) && report.gaps().is_empty());
+}
+
+#[test]
+fn a_block_whose_free_was_refused_is_lost_only_in_valgrinds_log() {
+    shell("heapwarden --json report.json $P misfree").only(Kind::InvalidFree);
+    shell("valgrind --leak-check=full $P misfree").assert_says("24 bytes in 1 blocks are definitely lost");
+}
+
+#[test]
 fn leaks_fail_a_run_as_the_flags_say() {
     for (flags, code) in [
         ("", 0),

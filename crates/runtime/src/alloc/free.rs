@@ -173,7 +173,9 @@ fn refuse(thread: &Thread, address: usize, family: State, call: &Call) {
     match block {
         Some(block) if block.tag.is_live() => {
             inspect(&block, call);
-            excuse(&block);
+            if kind != ErrorKind::InvalidFree || !hooks::installed().is_some_and(|hooks| hooks.loses_misfreed) {
+                excuse(&block);
+            }
         }
         // A guarded block remembers the whole stack that freed it.
         Some(block) => GUARDING.escalate_for_stacks(HEAP.site_of(&block)),
