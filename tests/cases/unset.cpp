@@ -1,9 +1,11 @@
 // Uninitialised values and returned frames, in the format of bugs.cpp, and correct programs that come close.
+#include <fcntl.h>
 #include <immintrin.h>
 #include <malloc.h>
 #include <setjmp.h>
 #include <signal.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <ucontext.h>
 #include <unistd.h>
 
@@ -242,4 +244,75 @@ CASE(a_local_after_the_shadow_has_been_widened) {
     kept = calloc(5, 1ul << 30);
     std::thread(decide_deep_down, 3).join();
     free(kept);
+}
+
+// Zero, but uninitialised in every bit.
+OPAQUE static int unset_zero() {
+    int local;
+    leave_alone(&local);
+    return hide(local) ^ hide(local);
+}
+
+// uninitialized: check
+CASE(the_flags_given_to_fcntl) {
+    fcntl(-1, F_SETFL, unset_zero()); // at
+    fence();
+}
+
+// uninitialized: check
+CASE(the_lowest_descriptor_given_to_fcntl) {
+    fcntl(-1, F_DUPFD, unset_zero()); // at
+    fence();
+}
+
+// uninitialized: check
+CASE(the_mode_of_a_new_file) {
+    open("", O_CREAT | O_WRONLY, unset_zero()); // at
+    fence();
+}
+
+// uninitialized: check
+CASE(the_length_of_a_mapping) {
+    mmap(nullptr, unset_zero(), PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0); // at
+    fence();
+}
+
+// uninitialized: check
+CASE(the_advice_for_a_page) {
+    madvise(nullptr, 0, unset_zero()); // at
+    fence();
+}
+
+// uninitialized: check
+CASE(the_length_of_a_write) {
+    hide(write(-1, "", unset_zero())); // at
+    fence();
+}
+
+// uninitialized: check
+CASE(the_descriptor_that_is_closed) {
+    close(unset_zero() - 1); // at
+    fence();
+}
+
+// uninitialized: check
+CASE(an_argument_of_a_raw_system_call) {
+    syscall(SYS_fsync, unset_zero() - 1); // at
+    fence();
+}
+
+// uninitialized: check
+CASE(the_mask_of_a_signal_action) {
+    struct sigaction action;
+    action.sa_handler = SIG_IGN, action.sa_flags = 0;
+    sigaction(SIGUSR1, hide(&action), nullptr); // at
+    fence();
+}
+
+CASE(arguments_that_a_call_ignores_may_be_unset) {
+    struct sigaction action;
+    action.sa_handler = SIG_IGN, action.sa_flags = 0, sigemptyset(&action.sa_mask);
+    REQUIRE(sigaction(SIGUSR1, hide(&action), nullptr) == 0);
+    int descriptor = open("/dev/null", O_RDONLY, unset_zero());
+    REQUIRE(fcntl(descriptor, F_GETFL, unset_zero()) >= 0 && close(descriptor) == 0);
 }

@@ -1,6 +1,6 @@
 //! What the host does when translated code finds something that is not plainly fine.
 
-use heapwarden_translator::asm::{RAX, RCX, RDI, RSI, RSP};
+use heapwarden_translator::asm::{RAX, RCX, RDI, RDX, RSI, RSP};
 use heapwarden_translator::guest::peek;
 use heapwarden_translator::iced_x86::{FlowControl, Mnemonic};
 use heapwarden_translator::{Exit, Next, Registers, is_obsolete};
@@ -198,8 +198,9 @@ impl Stop<'_> {
                 size => checker.write(access.address(general), size as u64, blame),
             },
             Action::Syscall => {
-                let (detail, count) = syscalls::signature(general[RAX as usize] as i64);
-                let count = count + syscalls::optional_arguments(general);
+                let [number, second, third] = [RAX, RSI, RDX].map(|register| general[register as usize]);
+                let (detail, count) = syscalls::signature(number as i64);
+                let count = count + syscalls::optional_arguments(number as i64, second, third);
                 // The upper half of an `int` is nobody's business.
                 let mut places = [0, 7, 6, 2, 10, 8, 9].into_iter().take(1 + count);
                 if let Some(place) = places.find(|&place| self.state.word(place) as u32 != 0) {

@@ -234,14 +234,14 @@ pub struct OwnCode {
 impl Instrumenter for OwnCode {
     fn before(&mut self, out: &mut Emitter, step: &Step) {
         match self.entry.take().filter(|_| self.context & HANDLED == 0) {
-            Some(Entry { result: 1.., .. }) => call_host(out, step, self.context, Event::Entry),
-            Some(Entry { arguments, .. }) if self.context == WARY => {
+            Some(entry) if entry.touches_memory() => call_host(out, step, self.context, Event::Entry),
+            Some(Entry { arguments, call: None, .. }) if self.context == WARY => {
                 let exit = out.new_exit(step.instruction.ip(), WARY, Event::Entry.encode());
                 emit::test_filter(out, arguments.iter().fold(0, |bits, register| bits | 1 << register), false, exit);
                 out.resume_here(exit);
             }
             // It may only pass the call on to the C library.
-            None if self.context == WARY => {
+            _ if self.context == WARY => {
                 let exit = out.new_exit(step.instruction.ip(), WARY, Event::Entry.encode());
                 emit::test_filter(out, (Places::ARGUMENTS & !Places::VECTORS).filter(), false, exit);
                 out.resume_here(exit);

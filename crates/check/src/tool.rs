@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 use core::ops::Range;
 
 use heapwarden_protocol::Gap;
-use heapwarden_translator::asm::{RDI, RSP};
+use heapwarden_translator::asm::{RDI, RSI, RSP, Reg};
 use heapwarden_translator::{
     Context, Exit, Instrumenter, Next, Registers, SystemCall, Thread, Tool, exclusive, is_obsolete,
 };
@@ -43,18 +43,30 @@ fn state_and_registers(thread: &mut Thread) -> (&mut State, &mut Registers) {
 
 impl Checking {
     fn entry(&self, pc: u64) -> Option<Entry> {
-        self.entries
-            .at(pc)
-            .or_else(|| self.stand_ins.arguments(pc).map(|(pc, arguments)| Entry { pc, arguments, result: 0 }))
+        self.entries.at(pc).or_else(|| self.stand_ins.arguments(pc).map(|(pc, arguments)| Entry::using(pc, arguments)))
     }
 
-    fn enter(&self, entry: Entry, state: &State, registers: &Registers, blame: Blame) {
+    fn enter(&self, entry: Entry, state: &mut State, registers: &Registers, blame: Blame) {
         if entry.result != 0 {
             self.checker.write(registers.general[RDI as usize], entry.result, &blame);
         }
+        let blame = Blame { pc: entry.pc, detail: entry.detail(), ..blame };
         // The upper half of an `int` is nobody's business.
-        if let Some(&tainted) = entry.arguments.iter().find(|&&register| state.word(register.into()) as u32 != 0) {
-            self.checker.report_use(state.origin(tainted.into()), &Blame { pc: entry.pc, detail: "branch", ..blame });
+        let is_tainted = |&&register: &&Reg| state.word(register.into()) as u32 != 0;
+        if let Some(origin) = entry.used(&registers.general).iter().find(is_tainted).map(|&it| state.origin(it.into()))
+        {
+            self.checker.report_use(origin, &blame);
+            state.forget_origin(origin);
+        }
+        let structure = registers.general[RSI as usize];
+        for field in entry.copied.iter().filter(|_| structure != 0) {
+            let (address, length) = (structure.wrapping_add(field.start), field.end - field.start);
+            self.checker.read(address, length, &blame);
+            // The kernel may be given the original after all, and one report is enough.
+            self.checker.shadow.define(address, length);
+        }
+        if entry.call.is_some() {
+            exits::park_arguments(state, blame.sp, registers);
         }
     }
 }

@@ -12,7 +12,6 @@ mod walk;
 
 pub use effects::effects;
 use heapwarden_protocol::Gap;
-use heapwarden_translator::asm::{RAX, RDX, RSI};
 use heapwarden_translator::guest::{PAGE, is_readable, peek};
 use heapwarden_translator::{Registers, SystemCall};
 pub use limits::adjust;
@@ -30,17 +29,16 @@ pub fn signature(number: i64) -> (&'static str, usize) {
     table::model(number).map_or(("system call", 0), |model| (model.description, model.arguments))
 }
 
-/// How many more arguments than its signature's the call in these registers uses, because of its command or flags.
-pub fn optional_arguments(general: &[u64; 16]) -> usize {
+/// How many more arguments than its signature's the call uses, because of its command or flags.
+pub fn optional_arguments(number: i64, second: u64, third: u64) -> usize {
     use libc::{
         F_ADD_SEALS, F_DUPFD, F_DUPFD_CLOEXEC, F_SETFD, F_SETFL, F_SETLK, F_SETLKW, F_SETOWN, F_SETPIPE_SZ, O_CREAT,
         O_TMPFILE,
     };
-    let [number, second, third] = [RAX, RSI, RDX].map(|register| general[register as usize]);
     let has_mode = |flags: u64| flags as i32 & O_CREAT != 0 || flags as i32 & O_TMPFILE == O_TMPFILE;
     let takes_value =
         [F_DUPFD, F_DUPFD_CLOEXEC, F_SETFD, F_SETFL, F_SETOWN, F_SETPIPE_SZ, F_ADD_SEALS, F_SETLK, F_SETLKW];
-    usize::from(match number as i64 {
+    usize::from(match number {
         libc::SYS_fcntl => takes_value.contains(&(second as i32)),
         libc::SYS_open => has_mode(second),
         libc::SYS_openat => has_mode(third),
