@@ -36,8 +36,28 @@ fn each_allocator_is_watched_and_answers_as_it_did() {
 }
 
 #[test]
-fn jemallocs_operators_tell_a_mismatch() {
-    Session::new("run").case(&Program::build_with(SOURCE, JEMALLOC), "a_mismatch").output().only(Kind::MismatchedFree);
+fn a_mismatch_is_told_by_jemallocs_operators_and_by_the_names_that_a_library_is_called_by() {
+    for program in [JEMALLOC, MIMALLOC, "-DTCMALLOC -ltcmalloc_minimal"].map(|flags| Program::build_with(SOURCE, flags))
+    {
+        for mode in MODES {
+            for case in ["a_mismatch", "another_mismatch"] {
+                Session::new(mode).case(&program, case).output().only(Kind::MismatchedFree);
+            }
+            Session::new(mode).case(&program, "its_own_interface").output().assert_clean();
+        }
+    }
+}
+
+#[test]
+fn a_linked_tcmalloc_leaves_no_trace_of_a_mismatch_and_that_is_stated() {
+    let [right, wrong] =
+        ["", "-DWRONG"].map(|flag| Program::build_with("programs/twins.cpp", &format!("{flag} {TCMALLOC}")));
+    let code = |program: &Program| {
+        Session::shell(r#"objdump -d --disassemble=main "$1" | grep '^ '"#).args([&program.path]).output().stdout
+    };
+    assert!(code(&right).contains("call") && code(&right) == code(&wrong), "{}{}", code(&right), code(&wrong));
+    let report = Session::new("run").args([&wrong.path]).output().report();
+    assert!(report.findings.is_empty() && report.has_gap(Gap::OwnOperators));
 }
 
 #[test]

@@ -35,6 +35,8 @@ CASE(bugs) {
 
 CASE(a_mismatch) { free(hide(new long)); }
 
+CASE(another_mismatch) { delete hide(new long[n]); }
+
 CASE(the_standard_interface) {
     void *block;
     REQUIRE(posix_memalign(&block, 256, n) == 0 && is_aligned(block, 256) && posix_memalign(&block, 3, n) != 0);
@@ -113,6 +115,9 @@ CASE(its_own_interface) {
     REQUIRE(block);
     mi_free(block);
     mi_free(memset(mi_malloc(n), 1, mi_good_size(n)));
+    mi_free(hide(new long));
+    delete[] hide((char *)mi_new(n));
+    free(hide(mi_new_n(2, n)));
 }
 
 CASE(a_heap_of_its_own) {
@@ -132,6 +137,8 @@ CASE(its_own_interface) {
     REQUIRE(extension->GetAllocatedSize(block) >= 5 << 20 && extension->GetOwnership(block) == MallocExtension::kOwned);
     REQUIRE(tc_mallinfo().uordblks >= 5 << 20);
     tc_free(block);
+    tc_deletearray(hide(new char[n]));
+    delete[] hide((char *)tc_newarray(n));
     extension->ReleaseFreeMemory();
     free(memset(malloc(n), 1, nallocx(n, 0)));
 }

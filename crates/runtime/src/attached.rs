@@ -86,7 +86,7 @@ fn plan(entries: &[Entry]) -> bool {
     let object_of = |entry: &Entry| HOST.find(entry.address).map(|found| core::ptr::from_ref(found.object()));
     let (mut count, mut has_hooks) = (0, false);
     for entries in entries.chunk_by(|one, other| object_of(one) == object_of(other)) {
-        let Some(plan) = Plan::new(entries).filter(|plan| count + plan.detours.len() <= all.len()) else {
+        let Some(plan) = Plan::new(entries, false).filter(|plan| count + plan.detours.len() <= all.len()) else {
             MISSES_A_HEAP.set(true);
             continue;
         };

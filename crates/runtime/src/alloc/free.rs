@@ -117,6 +117,14 @@ fn any_size(address: usize) -> usize {
     live_block(address).map(|block| block.size).or_else(|| emergency::size_of(address)).unwrap_or(0)
 }
 
+/// What a block expects to be freed by.
+#[inline]
+pub fn family_at(address: usize) -> State {
+    let tag = live_block(address).map(|block| block.tag);
+    let others = [State::New, State::NewArray, State::AnyFamily];
+    others.into_iter().find(|&family| tag.is_some_and(|tag| tag.is(family))).unwrap_or(State::Malloc)
+}
+
 fn family_of(is: impl Fn(State) -> bool) -> Option<Family> {
     let families = [(State::Malloc, Family::Malloc), (State::New, Family::New), (State::NewArray, Family::NewArray)];
     families.into_iter().find(|&(state, _)| is(state)).map(|(_, family)| family)

@@ -9,7 +9,7 @@ pub(crate) mod page_settings;
 mod resize;
 mod sample;
 
-pub use free::{free, is_ours, usable_size};
+pub use free::{family_at, free, is_ours, usable_size};
 pub(crate) use origin::{site_of, site_of_resource};
 pub use resize::reallocate;
 pub(crate) use sample::{allocate_sample, reassign_sample};

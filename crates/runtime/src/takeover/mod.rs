@@ -49,7 +49,7 @@ pub unsafe fn at_start(ours: &'static Object) -> Option<Taken> {
         let Some(found) = HOST.find_whole(object) else { continue };
         let has_the_malloc = is_earlier && object.symbol(c"malloc").is_some();
         // SAFETY: passed on to the caller.
-        let take = |entries: &[Entry]| unsafe { Plan::new(entries)?.apply() };
+        let take = |entries: &[Entry]| unsafe { Plan::new(entries, !is_earlier)?.apply() };
         let is_watched = match files::look_at(&found) {
             Sighting::Nothing => !has_the_malloc,
             Sighting::Hidden => false,

@@ -27,23 +27,28 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// The entries lie in one object. Their stubs get a place, and nothing is written yet.
-    pub fn new(entries: &[Entry]) -> Option<Self> {
+    /// The entries lie in one object. Their stubs get a place, and nothing is written yet. If the object
+    /// `is_interposed`, calls by the standard names never get to it.
+    pub fn new(entries: &[Entry], is_interposed: bool) -> Option<Self> {
         let object = HOST.find_whole(HOST.find(entries.first()?.address)?.object())?;
         RIVALS.gate.heap_start.store(HEAP.extent().start, SeqCst);
         RIVALS.gate.heap_length.store(HEAP.extent().len(), SeqCst);
         let stubs = code::map_near(object.start..object.end, entries.len() * STUB_BYTES, REACH)?;
         let records = MEMORY.take(entries.len() * size_of::<Record>())?.cast::<Record>();
         // One address for both `free` and `delete` does not say which the program wrote.
-        let is_mixed = entries.iter().any(|entry| entry.ambiguous != 0) || RIVALS.families_mixed.get();
+        let is_ambiguous = entries.iter().any(|entry| entry.ambiguous != 0);
+        let is_mixed = is_ambiguous && !is_interposed || RIVALS.families_mixed.get();
         let (mut detours, mut turned) =
             (Scratch::with_capacity(entries.len())?, Scratch::with_capacity(entries.len())?);
         for entry in entries {
             let (shape, index) = (*entry.shape(), detours.len());
             let family = match shape.family {
-                Family::New if !is_mixed => State::New,
-                Family::NewArray if !is_mixed => State::NewArray,
-                _ => State::Malloc,
+                _ if is_mixed => State::Malloc,
+                // What is left are calls such as `mi_new` and `mi_free`, which go with any other.
+                _ if is_ambiguous && (shape.throws || shape.action == Action::Free) => State::AnyFamily,
+                Family::New => State::New,
+                Family::NewArray => State::NewArray,
+                Family::Malloc => State::Malloc,
             };
             let end = (entry.address + entry.size as usize).next_multiple_of(FUNCTION_ALIGNMENT);
             let end = end.max(entry.address + JUMP_BYTES);
@@ -148,6 +153,7 @@ fn direct(shape: &Shape, family: State) -> Option<usize> {
         (Action::Resize, _) if is_plain && !shape.keeps_empty => malloc::realloc,
         (Action::Free, State::New) if is_plain => heapwarden_delete,
         (Action::Free, State::NewArray) if is_plain => heapwarden_delete_array,
+        (Action::Free, State::AnyFamily) if is_plain => heapwarden_free_any,
         (Action::Free, _) if is_plain => malloc::free,
         (Action::UsableSize, _) if is_plain => return Some(usable_size as *const () as usize),
         _ => return None,
@@ -158,6 +164,7 @@ fn direct(shape: &Shape, family: State) -> Option<usize> {
 entry! {
     heapwarden_delete(1) => delete_object;
     heapwarden_delete_array(1) => delete_array;
+    heapwarden_free_any(1) => free_any;
     heapwarden_malloc_aligned(2) => malloc_aligned;
 }
 
@@ -176,6 +183,10 @@ extern "C" fn delete_object(address: usize, call: &Call) {
 
 extern "C" fn delete_array(address: usize, call: &Call) {
     alloc::free(address, State::NewArray, call);
+}
+
+extern "C" fn free_any(address: usize, call: &Call) {
+    alloc::free(address, alloc::family_at(address), call);
 }
 
 extern "C" fn usable_size(address: usize) -> usize {
