@@ -15,6 +15,8 @@ use crate::{Periodic, procfs};
 /// How long a process may take to start its copy, and how long a copy may go without progress.
 const START_PATIENCE: Duration = Duration::from_secs(5);
 const SCAN_PATIENCE: Duration = Duration::from_secs(120);
+/// A process that has put a snapshot off gets this long for its own work.
+const BREAK: Duration = Duration::from_millis(40);
 /// Each copy costs memory, so a server's many workers take turns.
 const MAX_SCANS_AT_ONCE: usize = 4;
 
@@ -54,7 +56,8 @@ impl PendingSnapshot {
         let has_turn = |image: &Image| image.original().is_none() && image.pid.is_some_and(|pid| turn.contains(&pid));
         let leaving: Vec<u32> =
             collector.running().filter(|image| collector.is_execing(image)).filter_map(|image| image.pid).collect();
-        for image in collector.images_mut().filter(|image| has_turn(image) && !image.asked) {
+        let is_rested = |image: &Image| image.was_busy_at.is_none_or(|since| since.elapsed() >= BREAK);
+        for image in collector.images_mut().filter(|image| has_turn(image) && !image.asked && is_rested(image)) {
             image.asked = image.pid.is_some_and(|pid| !leaving.contains(&pid) && signal(pid, SNAPSHOT_VALUE));
         }
 

@@ -89,10 +89,12 @@ fn take(context: &libc::ucontext_t) -> Result<(), ScanOutcome> {
     copy::end();
     let may_reap = seccomp::allows(libc::SYS_wait4, &[0, 0, (libc::__WALL | libc::WNOHANG) as usize, 0, 0, 0]);
     may_reap.then_some(()).ok_or(ScanOutcome::Sandboxed)?;
-    // It is for this snapshot only, and the copy has no slot to read it from.
-    let stale_after = LINK.slot().map_or(0, |slot| slot.totals.stale_after_millis.swap(0, Relaxed));
-    upkeep::before_snapshot(stale_after > 0);
+    let asked_stale_after = LINK.slot().map(|slot| &slot.totals.stale_after_millis);
+    let stale_after = asked_stale_after.map_or(0, |millis| millis.load(Relaxed));
+    upkeep::before_snapshot(stale_after > 0).then_some(()).ok_or(ScanOutcome::Busy)?;
     let stopped = WORLD.stop(scanning::STOP_PATIENCE_MILLIS);
+    // It is for this snapshot only, and the copy has no slot to read it from.
+    asked_stale_after.filter(|_| stopped.outcome != Err(ScanOutcome::Busy)).inspect(|millis| millis.store(0, Relaxed));
     stopped.outcome?;
     let held = KernelHeld::list().ok_or(ScanOutcome::OutOfMemory)?;
     ALIASES.copy_aside();

@@ -4,6 +4,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use heapwarden_arch::stack::without_traces_in;
+use heapwarden_sys::cell::{U64, Usize};
 use heapwarden_sys::time;
 
 use crate::parts::{AGING, COMPACTION, ERRORS, GROWTH, GUARDING, HEAP, LINK, MODULES, locks_come_free};
@@ -77,12 +78,27 @@ fn survey() {
     GROWTH.renew(|test| AGING.test_use(test));
 }
 
-/// On the work stack.
-pub fn before_snapshot(has_own_time: bool) {
-    survey();
-    if AGING.on_request(has_own_time) {
-        sample_last_uses();
+/// On the work stack. In a large process each step is a pause of its own: this then returns false, and goes on from there
+/// when the monitor asks again.
+pub fn before_snapshot(has_own_time: bool) -> bool {
+    const LONG_MICROS: u64 = 3000;
+    const FRESH_MICROS: u64 = 5_000_000;
+    static STEPS_DONE: Usize = Usize::new(0);
+    static BROKE_OFF_AT: U64 = U64::new(0);
+
+    let steps: [&dyn Fn(); 2] = [&survey, &|| AGING.on_request(has_own_time).then(sample_last_uses).unwrap_or(())];
+    let (began, is_fresh) =
+        (time::thread_micros(), time::wall_micros().wrapping_sub(BROKE_OFF_AT.get()) < FRESH_MICROS);
+    for (done, step) in (1..).zip(steps).skip(if is_fresh { STEPS_DONE.get() } else { 0 }) {
+        step();
+        if time::thread_micros().saturating_sub(began) > LONG_MICROS {
+            STEPS_DONE.set(done);
+            BROKE_OFF_AT.set(time::wall_micros());
+            return false;
+        }
     }
+    STEPS_DONE.set(0);
+    true
 }
 
 fn sample_last_uses() {

@@ -98,8 +98,10 @@ impl Aging {
         if has_own_time {
             rounds.next_round = 0;
         }
-        let ran = rounds.run_round_if_due(self.subject.advance_clock());
-        if !ran && rounds.watches.count() > 0 {
+        let now = self.subject.advance_clock();
+        let ran = rounds.run_round_if_due(now);
+        // A look costs as much as the process is large, and tells the snapshot nothing until a span is old enough.
+        if !ran && rounds.watches.may_be_stale(now / 1000) {
             rounds.observe();
         }
         ran

@@ -21,7 +21,8 @@ use crate::Layers;
 
 /// In a span's `watch` word: it was found in use, and is left alone until the round in the other bits.
 const RESTING: u32 = 1 << 31;
-const BUFFER_BYTES: usize = 32 << 10;
+/// The kernel makes smaps a page at a time, and walks a mapping twice if its record does not fit in what is left.
+const BUFFER_BYTES: usize = 3 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -121,6 +122,13 @@ impl Watches {
     pub fn watched_since(&self) -> impl Iterator<Item = (&Span, u64)> {
         let watching = self.list.as_slice()[..self.count].iter().filter(|watch| watch.stage == Stage::Watching);
         watching.map(|watch| (self.heap.span(watch.span), watch.since_wall))
+    }
+
+    /// Whether an observation at `now` could find a span stale.
+    pub fn may_be_stale(&self, now: u64) -> bool {
+        self.list.as_slice()[..self.count]
+            .iter()
+            .any(|watch| now.saturating_sub(watch.since) >= self.stale_after.into())
     }
 
     pub fn is_freeing(&self, span: &Span) -> bool {

@@ -54,6 +54,8 @@ pub struct Image {
     pub progress: (u64, u64),
     pub exit_scan: Option<Result<(), Gap>>,
     pub asked: bool,
+    /// When it last put a snapshot off.
+    pub was_busy_at: Option<Instant>,
     pub answer: Option<Answer>,
     pub live_bytes: Option<u64>,
     pub live_blocks: Option<u64>,
@@ -94,6 +96,7 @@ impl Image {
             progress: (0, 0),
             exit_scan: None,
             asked: false,
+            was_busy_at: None,
             answer: None,
             live_bytes: None,
             live_blocks: None,

@@ -69,7 +69,7 @@ impl Inbox {
             Message::Aging { statistics } => image.aging = Some(statistics),
             // The request is then sent again.
             Message::ScanEnded { outcome: ScanOutcome::Busy, .. } if image.requested_scan.is_none() => {
-                image.asked = false
+                (image.asked, image.was_busy_at) = (false, Some(std::time::Instant::now()))
             }
             Message::ScanEnded { outcome, live } => self.scan_ended(outcome, live, image),
             Message::ScriptFrame { id, line, function, file } => image.modules.add_script(id, line, function, file),
