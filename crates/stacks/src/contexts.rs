@@ -144,6 +144,11 @@ impl Contexts {
         self.replace_table(FIRST_BITS)
     }
 
+    /// A larger table is earned by one thread. The first misses of many short ones would add up to the largest.
+    pub fn change_hands(&self) {
+        self.insertions.set(0);
+    }
+
     pub fn view(&self) -> ContextsView<'_> {
         ContextsView(self)
     }

@@ -86,6 +86,7 @@ impl Threads {
         held.stack.set((0, 0));
         if tls::OWN_STATE.get() == 0 {
             tls::OWN_STATE.set(held.address());
+            held.contexts.change_hands();
             let stack = thread_stacks::own();
             held.stack.set((stack.start, stack.end));
             self.host.notice_thread_exit();
