@@ -6,7 +6,7 @@ use heapwarden_report::{Finding, Kind, Report};
 use serde_json::Value;
 
 use crate::cases::score;
-use crate::harness::{Outcome, Program, Session};
+use crate::harness::{HEAPWARDEN, Outcome, Program, Session};
 
 fn processes(outcome: &Outcome) -> Vec<Value> {
     outcome.report().model.unwrap()["processes"].as_array().unwrap().clone()
@@ -96,6 +96,24 @@ fn a_stored_report_shows_the_same_table() {
         grep % live > live-rows; grep % stored | cmp - live-rows && cat stored";
     let stdout = Session::shell(script).output().stdout;
     assert!(stdout.contains("threads=7") && stdout.contains("slowdown (estimate)"), "{stdout}");
+}
+
+#[test]
+fn the_page_and_a_merged_report_have_the_busiest_processs_statistics() {
+    let stored = |command: &[&str]| Session::new("model --design heapmon").args(command).output();
+    let (idle, busy) = (stored(&["true"]), stored(&["seq", "2000"]));
+    let render = |format: &str| {
+        let files = [&idle, &busy].map(|outcome| outcome.folder.path().join("report.json"));
+        Session::bare(HEAPWARDEN).args(["report", "--format", format]).args(files).output().stdout
+    };
+    let merged: Value = serde_json::from_str(&render("json")).unwrap();
+    assert_eq!(merged["model"]["processes"], Value::from([processes(&busy), processes(&idle)].concat()));
+    let rows = Vec::from_iter(busy.stderr.lines().filter(|line| line.contains('%')));
+    assert!(rows.len() > 2, "{}", busy.stderr);
+    for shown in ["text", "html"].map(render) {
+        assert!(shown.contains("model of seq (process") && shown.contains("the busiest of 2"), "{shown}");
+        assert!(rows.iter().all(|row| shown.contains(row)), "{rows:#?} in {shown}");
+    }
 }
 
 #[test]

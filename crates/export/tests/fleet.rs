@@ -7,7 +7,7 @@ use std::net::{TcpListener, TcpStream};
 use heapwarden_export::metrics::Metrics;
 use heapwarden_export::otlp::{Config, Exporter};
 use heapwarden_export::server::{Server, parse_address};
-use heapwarden_report::{Finding, Frame, Kind, Report};
+use heapwarden_report::{Finding, Frame, Growth, Kind, Report};
 
 fn leak(function: &str, bytes: u64) -> Finding {
     let mut finding = Finding { bytes, ..Finding::new(Kind::Leak) };
@@ -32,13 +32,17 @@ fn exporter_to(collector: &TcpListener) -> Exporter {
 
 /// Answers one request with `status`, and returns its body.
 fn answer(collector: &TcpListener, status: u16) -> String {
+    String::from_utf8_lossy(&answer_bytes(collector, status)).into_owned()
+}
+
+fn answer_bytes(collector: &TcpListener, status: u16) -> Vec<u8> {
     let mut stream = BufReader::new(collector.accept().unwrap().0);
     let head: Vec<String> = stream.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
     let length = head.iter().find_map(|line| line.strip_prefix("Content-Length: ")).unwrap();
     let mut body = vec![0; length.parse().unwrap()];
     stream.read_exact(&mut body).unwrap();
     write!(stream.get_mut(), "HTTP/1.1 {status} X\r\nContent-Length: 0\r\n\r\n").unwrap();
-    String::from_utf8_lossy(&body).into_owned()
+    body
 }
 
 #[test]
@@ -122,6 +126,35 @@ fn a_record_is_retried_and_sent_again_only_once_it_has_doubled() {
     let body = answer(&collector, 400);
     assert!(body.contains("200 bytes") && !body.contains("199 bytes"), "{body}");
     assert!(exporter.flush().unwrap_err().contains("did not confirm 1 "));
+}
+
+#[test]
+fn growth_is_an_event_with_its_rate_and_line_and_is_sent_again_once_it_has_doubled() {
+    let collector = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut exporter = exporter_to(&collector);
+    let mut send = |bytes| {
+        let mut growth = Growth { bytes, count: 7, bytes_per_second: 1024.0, ..Growth::default() };
+        let (function, file) = (Some("remember".into()), Some("a.c".into()));
+        growth.stacks.allocated = vec![Frame { function, file, line: Some(12), ..Frame::default() }];
+        exporter.report(&Report { growth: vec![growth], ..Report::default() });
+    };
+    // A key, then a value that has one field: 0x0a for a string, 0x18 for an integer and 0x21 for a double.
+    let has = |body: &[u8], key: &str, value: &[u8]| {
+        let wanted = [key.as_bytes(), &[0x12, value.len() as u8], value].concat();
+        assert!(body.windows(wanted.len()).any(|bytes| bytes == wanted), "{key} in {}", body.escape_ascii());
+    };
+    send(50);
+    let body = answer_bytes(&collector, 200);
+    has(&body, "heapwarden.what", b"\x0a\x04heap");
+    has(&body, "heapwarden.bytes", &[0x18, 50]);
+    has(&body, "heapwarden.count", &[0x18, 7]);
+    has(&body, "heapwarden.bytes_per_second", &[&[0x21][..], &1024f64.to_le_bytes()].concat());
+    has(&body, "code.function.name", b"\x0a\x08remember");
+    has(&body, "code.line.number", &[0x18, 12]);
+    let text = String::from_utf8_lossy(&body);
+    assert!(text.contains("heapwarden.growth") && text.contains("growth: +3.5 MiB an hour, 50 bytes in 7"), "{text}");
+    [99, 100].into_iter().for_each(send);
+    has(&answer_bytes(&collector, 200), "heapwarden.bytes", &[0x18, 100]);
 }
 
 #[test]
