@@ -28,7 +28,7 @@ fn is_guilty(program: &Program, name: &str, growth: &Growth) -> bool {
 }
 
 /// Asks once a second until the answer is as wanted. What it then is says more than that it never was.
-fn answer_when(pid: i32, wanted: impl Fn(&Report) -> bool) -> Outcome {
+pub fn answer_when(pid: i32, wanted: impl Fn(&Report) -> bool) -> Outcome {
     thread::sleep(LONG_ENOUGH);
     for _ in 0..30 {
         match ask(pid) {
@@ -67,7 +67,7 @@ fn each_service_gets_one_row_or_none() {
     let cases = lines
         .windows(2)
         .filter_map(|pair| Some((pair[0].strip_prefix("// ")?, pair[1].strip_prefix("CASE(")?.split_once(')')?.0)));
-    assert_eq!(cases.clone().count(), 9);
+    assert_eq!(cases.clone().count(), 11);
     thread::scope(|scope| {
         for (header, name) in cases {
             let (what, usage) = header.split_once(' ').map_or((header, None), |(what, usage)| (what, Some(usage)));
@@ -75,6 +75,25 @@ fn each_service_gets_one_row_or_none() {
             thread::Builder::new().name(name.into()).spawn_scoped(scope, check).unwrap();
         }
     });
+}
+
+#[test]
+fn descriptors_that_no_call_of_ours_saw_are_counted_all_the_same() {
+    let (running, pid) = start("run", &services(), "descriptors_by_system_call");
+    let is_right = |report: &Report| matches!(&report.growth[..], [only] if only.what.name() == "descriptor" && (3.0..8.0).contains(&only.count_per_second));
+    let answer = answer_when(pid, is_right);
+    assert!(is_right(&answer.report()), "{}", answer.stdout);
+    running.finish().assert_code(0);
+}
+
+#[test]
+fn a_stack_that_grows_goes_on_by_frame_pointers() {
+    let program = &Program::build("programs/generated.c");
+    let (running, pid) = start("run", program, "");
+    let is_right = |report: &Report| report.growth.first().is_some_and(|first| is_guilty(program, "outermost", first));
+    let answer = answer_when(pid, is_right);
+    assert!(is_right(&answer.report()), "{}", answer.stdout);
+    running.finish().assert_code(0);
 }
 
 #[test]
@@ -114,6 +133,12 @@ fn assert_in_every_output(outcome: Outcome) {
         |words: &str, files: &[&std::path::Path]| Session::bare(HEAPWARDEN).args(words.split(' ')).args(files).output();
     let page = run("report --format html", &[&grown]).stdout;
     assert!(page.contains("<svg class=\"plot\"") && page.contains("entries.push_back(filled(n))"), "{page}");
+    if have("go") {
+        let script = r#"heapwarden report --format pprof "$1" > heap.pb.gz; go tool pprof -top -unit B heap.pb.gz"#;
+        let top = Session::shell(script).args([&grown]).output().stdout;
+        let total = format!("of {}B total", (outcome.report().growth[0].bytes_per_second * 3600.0) as u64);
+        assert!(["Type: hourly_growth_space", &total, "reaper"].iter().all(|part| top.contains(part)), "{top}");
+    }
     assert!(run("report", &[&grown, &flat]).stdout.contains("1. +"));
     run("report --fail-on-growth", &[&grown]).assert_code(1);
     run("diff", &[&flat_run, &grown]).assert_code(0);

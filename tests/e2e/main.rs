@@ -6,6 +6,7 @@ mod built_in;
 mod cases;
 #[cfg(feature = "check")]
 mod check;
+mod collected;
 mod command_line;
 mod env;
 mod findings;

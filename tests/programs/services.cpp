@@ -4,6 +4,7 @@
 #include <poll.h>
 #include <pthread.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include <chrono>
@@ -74,6 +75,17 @@ CASE(one_buffer) {
     });
 }
 
+// heap
+CASE(copied_at_each_change) {
+    static std::vector<std::string> current(1000, std::string(n, 'c'));
+    serve([=](size_t request) {
+        if (request % 25) return;
+        auto next = current; // copied_at_each_change guilty
+        next.resize(next.size() + 25, std::string(n, 'c'));
+        current.swap(next);
+    });
+}
+
 // mapping
 CASE(reservation_fills) {
     int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
@@ -99,6 +111,14 @@ CASE(streams) {
     });
 }
 
+// descriptor
+CASE(pipes) {
+    serve([](size_t request) {
+        if (request % 25 == 0) hide(popen("true", "r")); // pipes guilty
+        fence();
+    });
+}
+
 // nothing
 CASE(flushed) {
     static std::vector<std::string> batch;
@@ -114,6 +134,12 @@ CASE(tidy) {
         fclose(fopen("/dev/zero", "r"));
         munmap(mmap(nullptr, n, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), n);
         if (request % 10 == 0) std::thread([] {}).detach();
+    });
+}
+
+CASE(descriptors_by_system_call) {
+    serve([](size_t request) {
+        if (request % 10 == 0) syscall(SYS_dup, 2);
     });
 }
 

@@ -17,6 +17,7 @@ const MAX_SITES: usize = 5;
 const LEAST_IDLE_SECONDS: f64 = 3.0;
 /// Memory that comes with a thread or a descriptor, such as a stream's buffer, is no more than this for each.
 const MOST_BYTES_EACH: f64 = 128.0 * 1024.0;
+const MOST_BOOKKEEPING_EACH: f64 = 20.0 * 1024.0;
 
 pub struct Member {
     pub strand: Strand,
@@ -83,10 +84,16 @@ impl Cause {
 }
 
 fn comes_with(memory: &Growth, counted: &Growth) -> bool {
+    let takes_at_most = |bytes_each: f64| memory.bytes_per_second <= bytes_each * counted.count_per_second;
+    // What an interpreter makes for each thread, in that thread, shares no frame with the line that started it.
+    let is_bookkeeping = counted.what == report::Resource::Thread
+        && takes_at_most(MOST_BOOKKEEPING_EACH)
+        && (0.7..1.4).contains(&(memory.count_per_second / counted.count_per_second))
+        && counted.culprit().is_some_and(|frame| frame.script)
+        && memory.culprit().is_none_or(|frame| !frame.script);
     counted.what.is_counted()
         && !memory.what.is_counted()
-        && memory.bytes_per_second <= MOST_BYTES_EACH * counted.count_per_second
-        && counted.includes(&memory.stacks.allocated)
+        && (is_bookkeeping || takes_at_most(MOST_BYTES_EACH) && counted.includes(&memory.stacks.allocated))
 }
 
 fn fold_members(accounts: &Accounts, members: Vec<Member>) -> Vec<Cause> {

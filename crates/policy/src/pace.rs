@@ -32,7 +32,8 @@ impl Pace {
     pub fn note_done(&mut self, now: u64, cost: u64) {
         let pause = cost * SHARE;
         self.affordable_from = self.affordable_from.max(now.saturating_sub(BURST * pause)) + pause;
-        self.due = now + self.period;
+        // What could not wait may have been a passing peak, such as a table while it is copied.
+        self.due = now + if now < self.due { self.period / 16 } else { self.period };
     }
 }
 
@@ -45,6 +46,13 @@ mod tests {
         let mut pace = Pace::every(1_000_000);
         let mut offer = |now| pace.is_due(now, is_urgent).then(|| pace.note_done(now, cost));
         (1..=1_000_000).filter_map(|millis| offer(millis * 1000)).count() as u64
+    }
+
+    #[test]
+    fn urgent_work_is_followed_up_once() {
+        let mut pace = Pace::every(1_600_000);
+        let mut offer = |now| pace.is_due(now, now == 900_000).then(|| pace.note_done(now, 1)).map(|()| now / 100_000);
+        assert!((1..30).filter_map(|tenths| offer(tenths * 100_000)).eq([5, 9, 10, 26]));
     }
 
     #[test]

@@ -57,6 +57,14 @@ impl Probe {
         sizes(&self.folder).map(|(resident, _)| resident)
     }
 
+    /// How many descriptors are open.
+    pub fn descriptors(&self) -> Option<u64> {
+        let folder = self.folder.join("fd");
+        // Since Linux 6.2 the folder's size is their number.
+        let size = Some(fs::metadata(&folder).ok()?.len()).filter(|&size| size > 0);
+        size.or_else(|| Some(fs::read_dir(&folder).ok()?.count() as u64))
+    }
+
     /// The cost follows the resident pages and not the length.
     pub fn resident_in(&mut self, range: Range<u64>) -> Option<u64> {
         self.pages.as_mut()?.resident(range)

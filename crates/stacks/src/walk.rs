@@ -91,6 +91,48 @@ impl Walker {
         }
     }
 
+    /// As [`Self::walk_to`], and on by frame pointers through code without unwind tables, as V8's is. That is slower and
+    /// less sure, so it is for the stacks of what grows.
+    pub fn walk_far(
+        &self,
+        wanted: usize,
+        frames: &mut Frames,
+        mut registers: Registers,
+        memory: &mut impl unwind::Stack,
+    ) {
+        let own = self.modules.own_range();
+        for _ in 0..2 * MAX_FRAMES {
+            let (frame, rule) = self.frame_and_rule(&registers);
+            if !own.contains(&registers.pc) {
+                frames.push(frame.0);
+            }
+            let step = || match Rule(rule.0 & ((1 << Rule::BITS) - 1)) {
+                Rule::END => self.by_frame_pointers(registers, memory),
+                _ => rule.step(registers, memory),
+            };
+            let Some(caller) = (frames.as_stack().len() < wanted).then(step).flatten() else { return };
+            registers = caller;
+        }
+    }
+
+    /// The nearest caller in a loaded object. Generated code in between has no name and moves, so it is left out. The
+    /// register may hold anything, so the chain counts only if it is tight and ends just after a call.
+    fn by_frame_pointers(&self, mut registers: Registers, memory: &mut impl unwind::Stack) -> Option<Registers> {
+        const LARGEST_FRAME: usize = 32 << 10;
+        for _ in 0..2 * MAX_FRAMES {
+            let caller = Rule::FRAME_POINTER.step(registers, memory)?;
+            (caller.sp - registers.sp <= LARGEST_FRAME).then_some(())?;
+            if let Some(found) = self.host.find(caller.pc) {
+                let last_bytes =
+                    Some(caller.pc - 7).filter(|&start| found.is_code(start) && found.is_code(caller.pc))?;
+                // SAFETY: both ends of the eight bytes lie in the object's code.
+                return arch::code::ends_in_call(unsafe { (last_bytes as *const [u8; 8]).read() }).then_some(caller);
+            }
+            registers = caller;
+        }
+        None
+    }
+
     pub fn frames(&self, registers: Registers) -> Frames {
         let mut frames = Frames::NONE;
         self.walk(&mut frames, registers, &mut { Memory::UNTRUSTED });

@@ -19,7 +19,7 @@ use std::path::PathBuf;
 
 pub use demangle::demangle;
 use module::Module;
-pub use program::{Obstacle, inspect};
+pub use program::{Obstacle, inspect, is_go};
 
 /// Modules kept in memory at once; a build that runs thousands of programs must not grow us without bound.
 const MAX_OPEN_MODULES: usize = 128;

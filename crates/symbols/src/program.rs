@@ -8,7 +8,7 @@ use std::path::Path;
 
 use heapwarden_protocol::OLDEST_GLIBC_MINOR;
 use object::elf::{DT_SONAME, ELFCLASS32, ELFMAG, EM_X86_64, FileHeader64};
-use object::read::elf::{Dyn, FileHeader, ProgramHeader};
+use object::read::elf::{Dyn, FileHeader, ProgramHeader, SectionHeader};
 use object::{LittleEndian as LE, ReadCache};
 use rustix::fs::{Mode, StatVfsMountFlags};
 use rustix::process::{getgid, getuid};
@@ -52,6 +52,18 @@ pub fn inspect(path: &Path) -> Option<Obstacle> {
         }
     }
     None
+}
+
+/// Whether the file carries Go's runtime. Stripping leaves these sections.
+pub fn is_go(path: &Path) -> bool {
+    let Some(file) = open_regular(path) else { return false };
+    let data = &ReadCache::new(&file);
+    let names = || {
+        let header = FileHeader64::<LE>::parse(data).ok()?;
+        let table = header.section_headers(LE, data).ok()?.get(header.shstrndx(LE, data).ok()? as usize)?;
+        (table.sh_size(LE) < 1 << 16).then(|| table.data(LE, data).ok())?
+    };
+    names().unwrap_or_default().split(|&byte| byte == 0).any(|name| name == b".go.buildinfo" || name == b".gopclntab")
 }
 
 fn linkage(file: &File) -> Option<Obstacle> {

@@ -52,6 +52,8 @@ impl Rule {
     pub const SIGNAL: Self = Self(Base::SignalContext as u64);
     /// The first instruction of a function, or any of a leaf that has no frame.
     pub const JUST_CALLED: Self = Self(Base::Sp as u64 | 8 << 16);
+    /// A function that began with `push rbp; mov rbp, rsp`.
+    pub const FRAME_POINTER: Self = Self(Base::Bp as u64 | 2 << 3 | 16 << 16);
 
     pub(crate) fn new(base: Base, offset: i64, bp: SavedBp) -> Option<Self> {
         let bp = match bp {
@@ -115,6 +117,7 @@ mod tests {
         let caller = leaf.step(Registers { pc: 1, sp: 8, bp_stored_at: 0 }, &mut stack).unwrap();
         assert_eq!(stack.1, [(24, Use::ReturnAddress)]);
         let with_alloca = Rule::new(Base::Bp, 16, SavedBp::InFrame(-16)).unwrap();
+        assert_eq!(with_alloca, Rule::FRAME_POINTER);
         assert_eq!(with_alloca.step(caller, &mut stack), Some(Registers { pc: 0x2000, sp: 64, bp_stored_at: 48 }));
         assert_eq!(stack.1[1..], [(16, Use::Pointer), (56, Use::ReturnAddress)]);
     }

@@ -48,9 +48,13 @@ const INTERPRETERS: [Interpreter; 7] = [
     Interpreter { names: &["libgc"], store: "Boehm's collected heap", remedy: Remedy::Tool("GC_FIND_LEAK=1") },
 ];
 
+/// Every Go program carries its runtime, under a name of its own.
+const GO: Interpreter =
+    Interpreter { names: &[], store: "Go's collected heap", remedy: Remedy::Tool("go tool pprof -inuse_space") };
+
 /// The gap of a process that has the file at `path` for its program or among its libraries, if that makes one.
 pub fn hidden_blocks(path: &str, pid: Option<u32>) -> Option<GapRecord> {
-    let Interpreter { store, remedy, .. } = recognise(path)?;
+    let Interpreter { store, remedy, .. } = identify(path)?;
     let (Remedy::Variable(means) | Remedy::Tool(means)) = *remedy;
     let variable = matches!(remedy, Remedy::Variable(_)).then(|| means.to_owned());
     let what = format!("the leak scan cannot see into {store}, but `{means}` can");
@@ -60,7 +64,13 @@ pub fn hidden_blocks(path: &str, pid: Option<u32>) -> Option<GapRecord> {
 
 /// Where that program or library keeps its objects, unless the ledger tells those pools from other mappings.
 pub fn mapped_store(path: &str) -> Option<&'static str> {
-    recognise(path).filter(|interpreter| !interpreter.names.contains(&"python")).map(|interpreter| interpreter.store)
+    identify(path).filter(|interpreter| !interpreter.names.contains(&"python")).map(|interpreter| interpreter.store)
+}
+
+fn identify(path: &str) -> Option<&'static Interpreter> {
+    // The system's libraries have versions, and are not worth opening.
+    let may_be_go = path.starts_with('/') && !path.contains(".so.");
+    recognise(path).or_else(|| (may_be_go && heapwarden_symbols::is_go(path.as_ref())).then_some(&GO))
 }
 
 fn recognise(path: &str) -> Option<&'static Interpreter> {

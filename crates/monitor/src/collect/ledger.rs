@@ -68,6 +68,7 @@ impl Ledger {
         }
         self.retries = 0;
         self.measure(&extents, probe);
+        holdings.extend(self.unrecorded_descriptors(&holdings, probe));
         let mut absent = 0u64;
         for (&id, extents) in &self.extents {
             holdings.push((id, Holding { bytes: extents.resident, ..Holding::default() }));
@@ -85,6 +86,18 @@ impl Ledger {
             slot.ledger.accounts[index as usize].suspect.store(suspect, Relaxed);
         }
         Some(resident)
+    }
+
+    /// Those that came by a call that is not interposed, such as a bare system call, or in a message.
+    fn unrecorded_descriptors(
+        &mut self,
+        known: &[(AccountId, Holding)],
+        probe: &Probe,
+    ) -> Option<(AccountId, Holding)> {
+        let recorded = known.iter().filter(|(id, _)| self.tracker.resource(*id) == Some(Resource::Descriptor));
+        let count = recorded.fold(probe.descriptors()?, |rest, (_, holding)| rest.saturating_sub(holding.count));
+        let id = self.tracker.declare(Resource::Descriptor, None, &[], self.places.values().map(|&(_, id)| id));
+        Some((id, Holding { count, ..Holding::default() }))
     }
 
     fn account(&self, index: u32, serial: u32) -> Option<AccountId> {

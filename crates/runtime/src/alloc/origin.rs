@@ -114,7 +114,7 @@ fn walk_deeply(thread: &Thread, call: &Call, class: usize, parent: u32) -> Origi
 /// The site for a deep stack, under the one for the usual stack.
 pub fn variant(parent: u32, call: &Call, memory: &mut impl unwind::Stack) -> u32 {
     let (mut native, usual) = (Frames::NONE, SITES.frames(parent));
-    WALKER.walk_to(DEEP_FRAMES.max(OPTIONS.frames), &mut native, call.caller(), memory);
+    WALKER.walk_far(DEEP_FRAMES.max(OPTIONS.frames), &mut native, call.caller(), memory);
     if !WALKER.python.is_present() {
         return SITES.intern_variant(parent, native.as_stack(), usual);
     }

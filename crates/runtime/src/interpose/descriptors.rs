@@ -49,6 +49,7 @@ recorded_calls! {
     opendir c"opendir", always, folder;
     close c"close", |arguments: &Arguments| closing(arguments[0] as i32), pass_on;
     fclose c"fclose", |arguments: &Arguments| closing(of_stream(arguments[0])), pass_on;
+    pclose c"pclose", |arguments: &Arguments| closing(of_stream(arguments[0])), pass_on;
     closedir c"closedir", |arguments: &Arguments| closing(of_folder(arguments[0])), pass_on;
 }
 
@@ -94,7 +95,7 @@ fn pair_at<const ARGUMENT: usize>(arguments: &Arguments, call: &Call, real: Real
     result
 }
 
-fn stream(_: &Arguments, call: &Call, real: Real) -> usize {
+pub(super) fn stream(_: &Arguments, call: &Call, real: Real) -> usize {
     let stream = real();
     opened(of_stream(stream), call);
     stream

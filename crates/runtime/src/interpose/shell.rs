@@ -2,13 +2,16 @@
 
 use core::ffi::{CStr, c_char, c_void};
 
+use heapwarden_arch::{Call, entry};
 use heapwarden_host::{self as host, next, startup};
 use heapwarden_link::ExecNotice;
 use heapwarden_protocol::{Preload, some_child_of};
 use heapwarden_sys::{file, process};
 
 use super::children::is_skipped;
+use super::descriptors;
 use super::exec::{LONGEST_PATH, environ, library_is_unreadable, names_library, preload_for, without_library};
+use super::resources::may_record;
 use crate::parts::{LINK, MEMORY};
 
 const SHELL: &CStr = c"/bin/sh";
@@ -72,8 +75,15 @@ pub unsafe extern "C" fn system(command: *const c_char) -> i32 {
     status
 }
 
-#[cfg_attr(heapwarden_preload, unsafe(no_mangle))]
-pub unsafe extern "C" fn popen(command: *const c_char, mode: *const c_char) -> *mut c_void {
+entry! { popen(2) => open_recorded_pipe; }
+
+unsafe extern "C" fn open_recorded_pipe(command: *const c_char, mode: *const c_char, call: &Call) -> usize {
+    // SAFETY: the arguments are those of `popen`.
+    let (open, arguments) = (|| unsafe { open_pipe(command, mode) } as usize, [0; 6]);
+    if may_record(&arguments) { descriptors::stream(&arguments, call, &open) } else { open() }
+}
+
+unsafe fn open_pipe(command: *const c_char, mode: *const c_char) -> *mut c_void {
     let shell = Shell::prepare();
     // SAFETY: the type and contract are those of `popen`.
     unsafe {
