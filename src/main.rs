@@ -11,8 +11,9 @@ mod valgrind;
 
 use std::ffi::OsString;
 use std::io::Write;
+use std::path::Path;
 
-use clap::{Parser, Subcommand};
+use clap::{Args, FromArgMatches, Parser, Subcommand};
 use heapwarden_monitor::{Result, Status};
 use heapwarden_report::text::escape;
 
@@ -97,8 +98,17 @@ fn execute_subcommand(words: Vec<OsString>) -> Result<Status> {
     }
 }
 
+/// The flags of a well-formed `heapwarden run`. Describing the other subcommands takes longer than a short program does.
+fn plain_run(words: &[OsString]) -> Option<commands::run::Args> {
+    let name = Path::new(words.first()?).file_name()?;
+    (!name.as_encoded_bytes().starts_with(b"valgrind") && words.get(1)? == "run").then_some(())?;
+    let parser = commands::run::Args::augment_args(clap::Command::new("run"));
+    commands::run::Args::from_arg_matches_mut(&mut parser.try_get_matches_from(&words[1..]).ok()?).ok()
+}
+
 fn main() {
-    let status = execute(std::env::args_os().collect()).unwrap_or_else(|error| {
+    let words: Vec<OsString> = std::env::args_os().collect();
+    let status = plain_run(&words).map_or_else(|| execute(words), commands::run::execute).unwrap_or_else(|error| {
         let _ = writeln!(std::io::stderr(), "heapwarden: error: {}", escape(&error.to_string()));
         Status::Code(error.exit_code)
     });

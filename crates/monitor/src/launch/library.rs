@@ -7,6 +7,7 @@ use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 use std::{env, process};
 
 use rustix::fs::{MemfdFlags, SealFlags, StatVfsMountFlags};
@@ -68,20 +69,32 @@ impl Library {
         format!("{LIBRARY_PREFIX}{}-{}.so", self.name, self.hash)
     }
 
-    /// Compares in pieces: a buffer for the whole file would cost more in page faults than all the rest.
-    fn is_in(&self, mut file: File) -> bool {
+    /// The nanoseconds in the modification time of a file that has been compared and is on disk. Any write changes them.
+    fn stamp(&self) -> u32 {
+        self.hash.bytes().fold(0, |sum, byte| (sum * 31 + u64::from(byte)) % 999_999_937) as u32 | 1
+    }
+
+    /// Compares in pieces, since a buffer for the whole file costs more in page faults, and stamps a file that is right.
+    fn verify(&self, mut file: File) -> bool {
         let mut buffer = [0; 16 << 10];
-        self.bytes.chunks(buffer.len()).all(|expected| {
+        let is_right = self.bytes.chunks(buffer.len()).all(|expected| {
             let found = &mut buffer[..expected.len()];
             file.read_exact(found).is_ok() && found == expected
-        })
+        });
+        if is_right && let Ok(found) = file.metadata() {
+            let stamped = UNIX_EPOCH + Duration::new(found.mtime().max(1) as u64 - 1, self.stamp());
+            let _ = file.sync_data().and_then(|()| file.set_modified(stamped));
+        }
+        is_right
     }
 
     fn place_in(&self, folder: &Path, mode: u32) -> io::Result<PathBuf> {
         let folder = prepare(folder, mode)?;
         let path = folder.join(self.file_name());
-        let sound = |found: Metadata| found.is_file() && is_protected(&found) && found.len() == self.bytes.len() as u64;
-        if path.symlink_metadata().is_ok_and(sound) && File::open(&path).is_ok_and(|file| self.is_in(file)) {
+        let sound = |found: &Metadata| found.is_file() && is_protected(found) && found.len() == self.bytes.len() as u64;
+        if let Some(found) = path.symlink_metadata().ok().filter(sound)
+            && (found.mtime_nsec() == i64::from(self.stamp()) || File::open(&path).is_ok_and(|file| self.verify(file)))
+        {
             return Ok(path);
         }
         let temporary = folder.join(format!(".{:016x}.tmp", shared::random()?));
@@ -190,6 +203,17 @@ mod tests {
         fs::rename(&path, &elsewhere).unwrap();
         std::os::unix::fs::symlink(&elsewhere, &path).unwrap();
         assert!(!LIBRARY.extract(Some(folder.path())).unwrap().is_symlink());
+    }
+
+    #[test]
+    fn a_file_is_compared_until_it_is_stamped_and_again_once_it_is_written_to() {
+        let folder = tempfile::tempdir().unwrap();
+        let extract = || LIBRARY.extract(Some(folder.path())).unwrap();
+        let is_stamped = |path: PathBuf| path.metadata().unwrap().mtime_nsec() == i64::from(LIBRARY.stamp());
+        assert!(!is_stamped(extract()) && is_stamped(extract()));
+        fs::set_permissions(extract(), Permissions::from_mode(0o755)).unwrap();
+        fs::write(extract(), b"a false one!").unwrap();
+        assert_eq!(fs::read(extract()).unwrap(), LIBRARY.bytes);
     }
 
     #[test]
