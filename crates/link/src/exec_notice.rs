@@ -21,16 +21,15 @@ impl<'a> ExecNotice<'a> {
 
     pub fn post(link: &'a Link, pid: u32, sequence: u64, path: &[u8], preload: Preload) -> Option<Self> {
         let slot = session::claim(&link.segment()?, pid)?;
-        let message =
-            Message::Exec { pid, pid_namespace: heapwarden_sys::tasks::pid_namespace(), sequence, path, preload };
+        let message = Message::Exec { pid, pid_namespace: link.pid_namespace(), sequence, path, preload };
         slot.ring.push(message.encode(&mut [0; 160])?);
-        link.ring_doorbell();
+        link.mention(slot);
         Some(Self { link, slot })
     }
 
     pub fn withdraw(self) {
         Message::ExecFailed.encode(&mut [0; 1]).map(|record| self.slot.ring.push(record));
         self.slot.finished.store(1, Release);
-        self.link.ring_doorbell();
+        self.link.mention(self.slot);
     }
 }

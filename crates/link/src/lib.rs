@@ -5,6 +5,7 @@ mod admission;
 mod exec_notice;
 mod holders;
 mod link;
+mod namespace;
 mod session;
 
 pub use exec_notice::ExecNotice;

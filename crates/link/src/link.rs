@@ -5,7 +5,7 @@
 
 use core::ops::Range;
 use core::sync::atomic::Ordering::*;
-use core::sync::atomic::{AtomicBool, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicU32, fence};
 
 use heapwarden_host::startup;
 use heapwarden_protocol::{
@@ -18,6 +18,7 @@ use heapwarden_sys::lock::{self, Lock, Scope};
 use heapwarden_sys::text::Text;
 use heapwarden_sys::{process, time};
 
+use crate::namespace::KnownNamespace;
 use crate::session::{self, Session};
 
 /// How long a full ring is waited for. After one wait in vain there is no other until the monitor has read again.
@@ -35,6 +36,10 @@ pub struct Link {
     is_raw_copy: Flag,
     pid: U32,
     sequence: U64,
+    namespace: KnownNamespace,
+    /// The monitor should not be late for this image's last words: it is a snapshot, or has sent frames, whose files
+    /// may be about to be deleted.
+    is_awaited: Flag,
     noted_features: AtomicU32,
     noted_gaps: [AtomicBool; Gap::ALL.len()],
     pub writer: Lock<Writer>,
@@ -60,6 +65,8 @@ impl Link {
             is_raw_copy: Flag::new(false),
             pid: U32::new(0),
             sequence: U64::new(0),
+            namespace: KnownNamespace::new(),
+            is_awaited: Flag::new(false),
             noted_features: AtomicU32::new(0),
             noted_gaps: [const { AtomicBool::new(false) }; Gap::ALL.len()],
             writer: Lock::new(Writer {
@@ -203,11 +210,30 @@ impl Link {
         self.sequence.set(segment.header.sequence.fetch_add(1, SeqCst));
         let Writer { buffer, command, .. } = &mut *self.writer.lock();
         let command = command.as_bytes().strip_suffix(b"\0").unwrap_or(command.as_bytes());
-        let (pid, parent, pid_namespace) =
-            (self.pid.get(), process::parent_id(), heapwarden_sys::tasks::pid_namespace());
+        let (pid, parent, pid_namespace) = (self.pid.get(), process::parent_id(), self.pid_namespace());
+        self.namespace.remember(pid_namespace, pid, parent);
+        self.is_awaited.set(matches!(role, Role::Snapshot { .. }));
         let started = Message::Started { pid, parent, pid_namespace, sequence: self.sequence(), role, command };
         started.encode(buffer).map(|record| slot.ring.push(record));
-        self.ring_doorbell();
+        self.mention(slot);
+    }
+
+    pub(crate) fn pid_namespace(&self) -> u64 {
+        self.namespace.current(self.segment().map_or(0, |segment| segment.header.pid_namespace.load(Relaxed)))
+    }
+
+    /// Rings for the start or end of an image in `slot`, unless the monitor will come by soon enough. It must hurry to
+    /// free slots when many are taken, and to find a process of another namespace while that lives.
+    pub(crate) fn mention(&self, slot: &Slot) {
+        let Some(Segment { header, slots }) = self.segment() else { return };
+        fence(SeqCst);
+        let can_wait = header.dozing.load(Relaxed) != 0
+            && !self.is_awaited.get()
+            && slots[..slots.len() / 8].as_ptr_range().contains(&core::ptr::from_ref(slot))
+            && self.namespace.is(header.pid_namespace.load(Relaxed));
+        if !can_wait {
+            self.ring_doorbell();
+        }
     }
 
     pub fn ring_doorbell(&self) {
@@ -241,6 +267,7 @@ impl Link {
 
     fn push_modules(&self, writer: &mut Writer, slot: &Slot, frames: Stack) {
         for &frame in frames {
+            self.is_awaited.set(true);
             self.modules.announce_once(Frame(frame), |module| self.push(writer, slot, module));
         }
     }
@@ -350,6 +377,6 @@ impl Link {
             self.wait_for(&slot.reported, ANSWER_PATIENCE_MILLIS, is_over);
         }
         slot.finished.store(1, Release);
-        self.ring_doorbell();
+        self.mention(slot);
     }
 }

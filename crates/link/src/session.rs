@@ -112,9 +112,15 @@ impl Session {
     }
 
     fn find(&self, pid: u32) -> Option<Joined> {
-        if let Some(name) = startup::variable(SESSION_VARIABLE) {
-            return self.attach(name).map(|segment| (segment, claim(&segment, pid)));
+        match startup::variable(SESSION_VARIABLE) {
+            Some(name) => self.attach(name).map(|segment| (segment, claim(&segment, pid))),
+            None => self.find_by_directory(pid),
         }
+    }
+
+    /// Out of line, so that other processes do not touch the stack that its paths need.
+    #[inline(never)]
+    fn find_by_directory(&self, pid: u32) -> Option<Joined> {
         self.own_monitor.set(true);
         let (mut directory, mut link) = (Text::<4096>::new(), Text::<4096>::new());
         directory.push(startup::variable(DIRECTORY_VARIABLE)?);
@@ -141,8 +147,9 @@ impl Session {
         let id = SessionId::parse(str::from_utf8(name).ok()?)?;
         let bytes = Segment::bytes(id.slots);
         // After a change of user, the monitor lets us in for as long as this is kept.
-        let _admission = status_of(id.shm_id as usize).is_none().then(|| admission::ask(id));
-        let status = status_of(id.shm_id as usize)?;
+        let status = status_of(id.shm_id as usize);
+        let _admission = status.is_none().then(|| admission::ask(id));
+        let status = status.or_else(|| status_of(id.shm_id as usize))?;
         // Root can attach anybody's memory, and must not tell its secrets to another user's monitor.
         let private =
             status.shm_perm.mode & 0o077 == 0 && [0, process::effective_user()].contains(&status.shm_perm.cuid);

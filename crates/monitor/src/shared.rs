@@ -1,8 +1,8 @@
 //! The session's shared memory, and its futexes.
 
 use std::mem::MaybeUninit;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU32, fence};
 use std::time::Duration;
 use std::{io, ptr};
 
@@ -41,6 +41,7 @@ impl Shared {
         // SAFETY: IPC_RMID reads no buffer.
         unsafe { libc::shmctl(shm_id, libc::IPC_RMID, ptr::null_mut()) };
         let shared = shared?;
+        shared.segment.header.pid_namespace.store(crate::procfs::own_pid_namespace(), SeqCst);
         shared.segment.header.token.store(shared.id.token, SeqCst);
         shared.segment.header.magic.store(MAGIC, SeqCst);
         Ok(shared)
@@ -92,6 +93,12 @@ impl Shared {
 
     pub fn doorbell(&self) -> &'static AtomicU32 {
         &self.segment.header.doorbell
+    }
+
+    /// Call it before reading: what a process wrote without ringing is then found by that reading.
+    pub fn set_dozing(&self, dozing: bool) {
+        self.segment.header.dozing.store(dozing.into(), SeqCst);
+        fence(SeqCst);
     }
 
     pub fn ring(&self) {

@@ -54,8 +54,12 @@ pub struct Header {
     pub token: AtomicU64,
     /// Orders [`Started`](crate::Message::Started) and [`Exec`](crate::Message::Exec) across slots.
     pub sequence: AtomicU64,
+    /// The monitor's PID namespace; zero if it cannot tell.
+    pub pid_namespace: AtomicU64,
     /// A futex that writers raise and wake when there is something to read.
     pub doorbell: AtomicU32,
+    /// Set while the monitor is going to read again soon in any case, so that routine news needs no doorbell.
+    pub dozing: AtomicU32,
     /// Set by a monitor about to end, which then looks at `owners` once more. Writers check it after claiming.
     pub closing: AtomicU32,
     /// Processes that found no free slot and so went unwatched.

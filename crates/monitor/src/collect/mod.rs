@@ -60,6 +60,7 @@ pub enum Census {
 
 pub struct Collector<'a> {
     segment: Segment<'a>,
+    /// Up to the highest slot that has had an owner.
     tenants: Vec<Tenant>,
     inbox: Inbox,
     starts: Starts,
@@ -82,7 +83,7 @@ impl<'a> Collector<'a> {
     pub fn new(segment: Segment<'a>, debug_dirs: Vec<PathBuf>, guard_sites: GuardSites) -> Self {
         Self {
             segment,
-            tenants: segment.slots.iter().map(|_| Tenant::Silent).collect(),
+            tenants: Vec::new(),
             inbox: Inbox {
                 results: Results::default(),
                 names: Names::new(debug_dirs),
@@ -123,7 +124,9 @@ impl<'a> Collector<'a> {
     /// Reads everything new, and settles the slots whose writers are gone. Tells whether any message came.
     pub fn pump(&mut self, census: Census, hooks: &mut [Box<dyn Hook>]) -> bool {
         // Who is gone is decided before reading, so that all their words are in, whichever slots hold them.
+        self.notice_new_slots();
         let gone = self.find_gone(census);
+        self.notice_new_slots();
         let mut messages = 0;
         for index in 0..self.tenants.len() {
             if self.segment.header.owners[index].load(Acquire) != 0 || !matches!(self.tenants[index], Tenant::Silent) {
@@ -135,6 +138,14 @@ impl<'a> Collector<'a> {
         }
         self.settle(gone, hooks);
         messages > 0
+    }
+
+    fn notice_new_slots(&mut self) {
+        let known = self.tenants.len();
+        let others = &self.segment.header.owners[known..self.segment.slots.len()];
+        if let Some(last) = others.iter().rposition(|owner| owner.load(Acquire) != 0) {
+            self.tenants.resize_with(known + last + 1, Tenant::default);
+        }
     }
 
     /// Samples the processes that are due, and those in `wanted`.
@@ -200,6 +211,7 @@ impl<'a> Collector<'a> {
     fn drain(&mut self, index: usize) -> usize {
         let slot = &self.segment.slots[index];
         let (mut buffer, mut count) = ([0; MAX_MESSAGE_WORDS], 0);
+        let began_at = slot.ring.read.load(Relaxed);
         while count < MAX_MESSAGES_AT_ONCE {
             let Some(record) = slot.ring.pop(&mut buffer).transpose() else { break };
             count += 1;
@@ -208,7 +220,8 @@ impl<'a> Collector<'a> {
                 None => self.inbox.results.lose(Gap::MessagesDamaged, 1),
             }
         }
-        if count > 0 {
+        // A writer waits only for a ring that is nearly full.
+        if slot.ring.read.load(Relaxed).wrapping_sub(began_at) as usize > MAX_MESSAGE_WORDS {
             shared::wake(&slot.ring.read);
         }
         let mut lost = false;

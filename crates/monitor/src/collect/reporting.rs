@@ -129,7 +129,7 @@ impl Collector<'_> {
         report.notes.extend(self.inbox.guard_sites.notes());
         let turned_away = self.segment.header.turned_away.load(Relaxed);
         if turned_away > 0 {
-            let what = format!("processes were not watched because {} were running at once", self.tenants.len());
+            let what = format!("processes were not watched because {} were running at once", self.segment.slots.len());
             report.add_gap(GapRecord::counted(Gap::TooManyProcesses, turned_away.into()).saying(what));
         }
     }

@@ -21,6 +21,9 @@ use crate::{Hook, Settings};
 const TICK: Duration = Duration::from_millis(100);
 /// While a process is expected to end or to announce itself at any moment.
 pub const SHORT_TICK: Duration = Duration::from_millis(2);
+/// After a message, processes that only start and end do not wake us for this long. Each waking costs them more than
+/// all their messages.
+const DOZE: Duration = Duration::from_millis(5);
 /// How often we ask the kernel about processes that may have been killed.
 const CENSUS_INTERVAL: Duration = Duration::from_millis(250);
 const SAVE_INTERVAL: Duration = Duration::from_millis(500);
@@ -41,6 +44,7 @@ pub struct Watcher {
     /// What every report of this session starts from.
     blank: Report,
     stale_after_millis: u64,
+    has_just_heard: bool,
     next_tick: Instant,
     next_census: Instant,
     next_save: Instant,
@@ -74,6 +78,7 @@ impl Watcher {
                 ..Report::default()
             },
             stale_after_millis: settings.options.stale_after_millis,
+            has_just_heard: false,
             next_tick: now + TICK,
             next_census: now + CENSUS_INTERVAL,
             next_save: now + TICK,
@@ -92,7 +97,10 @@ impl Watcher {
     pub fn step(&mut self, limit: Duration, ready: impl FnOnce(&Self) -> bool) {
         let rung = self.shared.doorbell().load(Acquire);
         let census = if is_due(&mut self.next_census, CENSUS_INTERVAL) { Census::Take } else { Census::Skip };
+        let limit = if self.has_just_heard { limit.min(DOZE) } else { limit };
+        self.shared.set_dozing(self.has_just_heard);
         let heard = self.read(census);
+        self.has_just_heard = heard;
         if is_due(&mut self.next_tick, TICK) {
             self.collector.for_file = self.file.is_some();
             self.collector.sample(&[]);
