@@ -1,6 +1,6 @@
 //! The threads that have asked for their errors to go unreported for a while.
 
-use heapwarden_sys::cell::Usize;
+use heapwarden_sys::cell::{Flag, Usize};
 use heapwarden_sys::{process, tls};
 
 use core::sync::atomic::AtomicU32;
@@ -17,16 +17,27 @@ struct Place {
     depth: Usize,
 }
 
-pub struct Muted([Place; PLACES]);
+#[repr(C)]
+pub struct Muted {
+    places: [Place; PLACES],
+    was_used: Flag,
+}
 
 impl Muted {
     pub const fn nobody() -> Self {
-        Self([const { Place { thread: AtomicU32::new(0), thread_pointer: Usize::new(0), depth: Usize::new(0) } }; _])
+        let places =
+            [const { Place { thread: AtomicU32::new(0), thread_pointer: Usize::new(0), depth: Usize::new(0) } }; _];
+        Self { places, was_used: Flag::new(false) }
+    }
+
+    /// Those with this thread's pointer.
+    fn likely(&self) -> impl Iterator<Item = &Place> {
+        let places = if self.was_used.get() { &self.places[..] } else { &[] };
+        places.iter().filter(|place| place.thread_pointer.get() == tls::thread_pointer())
     }
 
     fn own(&self) -> Option<&Place> {
-        let mut places = self.0.iter().filter(|place| place.thread_pointer.get() == tls::thread_pointer());
-        places.find(|place| place.thread.load(Relaxed) == process::thread_id())
+        self.likely().find(|place| place.thread.load(Relaxed) == process::thread_id())
     }
 
     pub fn is_this_thread(&self) -> bool {
@@ -35,9 +46,10 @@ impl Muted {
 
     /// Calls nest. Returns false if there is no room.
     pub fn mute(&self) -> bool {
+        self.was_used.set(true);
         let thread = process::thread_id();
         let claim = |place: &&Place| place.thread.compare_exchange(0, thread, Relaxed, Relaxed).is_ok();
-        let Some(place) = self.own().or_else(|| self.0.iter().find(claim)) else { return false };
+        let Some(place) = self.own().or_else(|| self.places.iter().find(claim)) else { return false };
         place.thread_pointer.set(tls::thread_pointer());
         place.depth.set(place.depth.get() + 1);
         true
@@ -54,8 +66,7 @@ impl Muted {
     }
 
     pub fn after_fork(&self) {
-        let own = self.0.iter().filter(|place| place.thread_pointer.get() == tls::thread_pointer());
-        own.for_each(|place| place.thread.store(process::thread_id(), Relaxed));
+        self.likely().for_each(|place| place.thread.store(process::thread_id(), Relaxed));
     }
 }
 

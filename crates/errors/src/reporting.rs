@@ -26,7 +26,10 @@ const SITE_MARK: usize = 1 << 47;
 const SCRIPT_LINES: usize = 8;
 const NULL_REACH: usize = 64 << 10;
 
+/// In this order, a process without errors touches one page of it.
+#[repr(C)]
 pub struct Errors {
+    pub muted: Muted,
     options: &'static StartValue<Options>,
     host: &'static Host,
     heap: &'static Heap,
@@ -35,9 +38,8 @@ pub struct Errors {
     sites: &'static Sites,
     link: &'static Link,
     threads: &'static Threads,
-    pub seen: Lock<Seen>,
-    pub muted: Muted,
     count: AtomicUsize,
+    pub seen: Lock<Seen>,
 }
 
 /// What makes two errors the same one, and where the thread is.

@@ -3,10 +3,11 @@
 use heapwarden_protocol::COUNTERS;
 
 /// The errors seen so far, as an open-addressed table of hashes, and each one's counter.
+#[repr(C)]
 pub struct Seen {
+    count: usize,
     hashes: [u64; 2 * COUNTERS],
     counters: [u16; 2 * COUNTERS],
-    count: usize,
 }
 
 impl Seen {

@@ -116,8 +116,9 @@ fn span_bytes(slot_size: usize, pool_bytes: usize) -> usize {
 impl Heap {
     pub(crate) fn start_pools(&self, arenas: usize, window: &mut Window) -> Option<()> {
         self.arena_count.set(arenas.clamp(1, MAX_ARENAS));
-        self.arenas[..self.arena_count()].iter().for_each(|arena| arena.0.lock().0.place(window, MAX_GROUPS));
-        self.groups.place(window, MAX_GROUPS);
+        self.arenas[0].0.lock().0.place_in_nursery(window, MAX_GROUPS);
+        self.arenas[1..self.arena_count()].iter().for_each(|arena| arena.0.lock().0.place(window, MAX_GROUPS));
+        self.groups.place_in_nursery(window, MAX_GROUPS);
         (0..=class::LARGE).try_for_each(|class| self.new_group(0, class).map(drop))
     }
 

@@ -51,7 +51,7 @@ impl World {
         static NEXT_PLACE: AtomicUsize = AtomicUsize::new(1 << 40);
         const TABLES: usize = 1 << 40;
         let base = NEXT_PLACE.fetch_add(EXTENT + TABLES, Relaxed);
-        let mut window = Window(base + EXTENT..base + EXTENT + TABLES);
+        let mut window = Window::new(base + EXTENT..base + EXTENT + TABLES);
         let mut world = Box::new(Self {
             heap: Heap::new(),
             memory: Box::leak(Box::default()),
@@ -59,7 +59,7 @@ impl World {
             live: Mutex::default(),
             groups: vec![],
         });
-        world.memory.place(&mut window, 1 << 30);
+        world.memory.place(&mut window, 0, 1 << 30);
         let config = Config { base, arenas: 2, lean, red_zone: None, huge_pages: false, seal_after: 3 };
         world.heap.start(&config, &mut window).unwrap();
         world.heap.guards.start(guard_regions, 0);

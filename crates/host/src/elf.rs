@@ -61,6 +61,11 @@ impl Found {
         self.ranges(|segment| segment.p_type == libc::PT_LOAD && segment.p_flags & libc::PF_W != 0)
     }
 
+    /// As [`Self::writable_segments`], for an iterator that must own what it needs.
+    pub fn into_writable_segments(self) -> impl Iterator<Item = Range<usize>> {
+        (0..).map_while(move |index| self.writable_segments().nth(index))
+    }
+
     pub(crate) fn with_later_segments(self) -> Self {
         let end = self.ranges(|segment| segment.p_type == libc::PT_LOAD).map(|range| range.end).max();
         Self { end: end.unwrap_or(self.end), ..self }
@@ -224,27 +229,31 @@ impl Object {
 
     /// The entry that defines the default version of a symbol.
     pub(crate) fn definition(&self, name: &CStr) -> Option<*const Elf64_Sym> {
-        let (symbols, names) = (self.table::<Elf64_Sym>(DT_SYMTAB)?, self.table::<c_char>(DT_STRTAB)?);
         // SAFETY: these are the tables that the loader itself searches, read as the ELF and GNU formats lay them out.
         unsafe {
-            let defines = |&index: &usize| {
-                let symbol = &*symbols.add(index);
-                symbol.st_shndx != 0
-                    && CStr::from_ptr(names.add(symbol.st_name as usize)) == name
-                    && self.table::<u16>(DT_VERSYM).is_none_or(|versions| *versions.add(index) & HIDDEN_VERSION == 0)
+            // Most lookups fail before they get here, and so search the dynamic section only once.
+            let defining = |index: usize| {
+                let symbol = self.table::<Elf64_Sym>(DT_SYMTAB)?.add(index);
+                let defines = (*symbol).st_shndx != 0
+                    && CStr::from_ptr(self.table::<c_char>(DT_STRTAB)?.add((*symbol).st_name as usize)) == name
+                    && self.table::<u16>(DT_VERSYM).is_none_or(|versions| *versions.add(index) & HIDDEN_VERSION == 0);
+                defines.then_some(symbol)
             };
             let Some(table) = self.table::<u32>(DT_GNU_HASH) else {
-                return (0..*self.table::<u32>(DT_HASH)?.add(1) as usize).find(defines).map(|index| symbols.add(index));
+                return (0..*self.table::<u32>(DT_HASH)?.add(1) as usize).find_map(defining);
             };
             let [bucket_count, first_hashed, filter_words] = [0, 1, 2].map(|field| *table.add(field) as usize);
             let buckets = table.add(4 + 2 * filter_words);
             let hash =
                 name.to_bytes().iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33).wrapping_add(byte.into()));
-            let first =
-                Some(*buckets.add((hash as usize).checked_rem(bucket_count)?) as usize).filter(|&first| first != 0);
+            let filter = *table.add(4).cast::<u64>().add((hash as usize / 64) & filter_words.checked_sub(1)?);
+            (filter.wrapping_shr(hash) & filter.wrapping_shr(hash.wrapping_shr(*table.add(3))) & 1 != 0)
+                .then_some(())?;
+            let first = Some(*buckets.add(hash.checked_rem(bucket_count as u32)? as usize) as usize);
+            let first = first.filter(|&first| first != 0);
             let chained = |index: usize| *buckets.add(bucket_count + index - first_hashed);
             let chain = core::iter::successors(first, |&index| (chained(index) & 1 == 0).then_some(index + 1));
-            chain.filter(|&index| chained(index) | 1 == hash | 1).find(defines).map(|index| symbols.add(index))
+            chain.filter(|&index| chained(index) | 1 == hash | 1).find_map(defining)
         }
     }
 

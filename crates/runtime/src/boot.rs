@@ -6,8 +6,8 @@ use heapwarden_host as host;
 use heapwarden_protocol::Role;
 use heapwarden_sys::cell::Flag;
 
-use crate::parts::{ACTIONS, HOST, LINK, WALKER};
-use crate::{attached, exit, fork, interpose, signals, snapshot, start, takeover, upkeep};
+use crate::parts::{ACTIONS, LINK, WALKER};
+use crate::{attached, exit, fork, interpose, lookups, signals, snapshot, start, takeover, upkeep};
 
 static HOOKED: Flag = Flag::new(false);
 
@@ -28,12 +28,13 @@ pub extern "C" fn hook_into_process() {
     LINK.announce(Role::Exec);
     let ours = host::own_object();
     // SAFETY: no other thread exists yet.
-    match unsafe { takeover::at_start(ours) } {
+    let taken = unsafe { takeover::at_start(ours) };
+    match &taken {
         Some(taken) => interpose::take_over(ours, |object| taken.has_operators_of(object)),
         None => interpose::step_aside(),
     }
     // SAFETY: no other thread exists yet.
-    unsafe { HOST.withdraw_missing_functions() };
+    unsafe { lookups::start(taken.is_some()) };
     fork::register();
     if LINK.is_open() {
         ours.earlier().chain(ours.later()).any(|object| WALKER.python.adopt(object).is_some());

@@ -21,6 +21,7 @@ mod fork;
 mod heap_events;
 mod hooks;
 pub mod interpose;
+mod lookups;
 mod parts;
 pub mod requested_scan;
 mod rivals;

@@ -4,6 +4,7 @@ use heapwarden_detectors::scan::{Caller, KernelHeld, Marker, Probing, Roots, Tot
 use heapwarden_heap::{Block, Span, State};
 use heapwarden_protocol::{Amount, Message, ScanOutcome};
 use heapwarden_sys::area::Scratch;
+use heapwarden_sys::residency::Residency;
 use heapwarden_threads::Stopped;
 
 use crate::heap_events::HeapEvents;
@@ -45,14 +46,10 @@ fn find_leaks(
     copied: Option<KernelHeld>,
     live: &mut Amount,
 ) -> Result<Totals, ScanOutcome> {
-    // Listed first, so that the marker's own tables are not among them.
-    let roots = Roots::list(&SCANNER, stopped, caller, |skip| {
-        skip(start::window());
-        skip(POOLS.range());
-        hooks::installed().inspect(|hooks| (hooks.own_ranges)(skip));
-    });
+    let residency = Residency::open();
     let with_paths = AGING.has_stale_groups() || GROWTH.has_suspect_blocks();
-    let new_marker = |announced: Scratch<_>| Marker::new(&SCANNER, probing, &announced, with_paths, copied.is_some());
+    let new_marker =
+        |announced: Scratch<_>| Marker::new(&SCANNER, probing, &residency, &announced, with_paths, copied.is_some());
     let tool = hooks::installed().unwrap_or(&Hooks::QUIET);
     let mut marker = POOLS.live_blocks(tool.announced).and_then(new_marker).ok_or(ScanOutcome::OutOfMemory)?;
     let sorts_kept = tool.kept.any() || matches!(caller, Caller::Request { .. });
@@ -61,19 +58,17 @@ fn find_leaks(
         inspect(probing, block);
         live.add_block(block.size);
     });
-    if marker.unmarked() == 0 && roots.is_err() {
-        return Ok(Totals::NONE);
-    }
-    let roots = roots?;
-    marker.mark_from(&roots);
+    marker.mark_from_globals();
+    let roots = (marker.unmarked() > 0).then(|| list_roots(&residency, stopped, caller, &marker)).transpose()?;
+    roots.iter().for_each(|roots| marker.mark_from(roots));
     if marker.unmarked() > 0 {
-        marker.mark_values(&copied.or_else(KernelHeld::list).ok_or(ScanOutcome::OutOfMemory)?, &roots);
+        marker.mark_values(&copied.or_else(KernelHeld::list).ok_or(ScanOutcome::OutOfMemory)?);
     }
-    marker.settle_doubts(&roots);
+    marker.settle_doubts();
     if marker.unmarked() > 0 && marker.missed_a_page {
         return Err(ScanOutcome::NoProc);
     }
-    let send_path = |block: &Block| SCANNER.send_path(&marker, &roots, block);
+    let send_path = |block: &Block| roots.iter().for_each(|roots| SCANNER.send_path(&marker, roots, block));
     AGING.send_stale_groups(|block| marker.is_reached(block), send_path);
     GROWTH.send_reach(|block| marker.is_reached(block), send_path);
     if let Some(hooks) = hooks::installed() {
@@ -81,6 +76,21 @@ fn find_leaks(
     }
     SCANNER.send_leaks(&mut marker).ok_or(ScanOutcome::OutOfMemory)?;
     if sorts_kept { SCANNER.send_kept(&marker, tool.kept).ok_or(ScanOutcome::OutOfMemory) } else { Ok(Totals::NONE) }
+}
+
+#[inline(never)]
+fn list_roots<'a>(
+    residency: &'a Residency,
+    stopped: &Stopped,
+    caller: Caller,
+    marker: &Marker,
+) -> Result<Roots<'a>, ScanOutcome> {
+    Roots::list(&SCANNER, residency, stopped, caller, |skip| {
+        skip(start::window());
+        skip(POOLS.range());
+        marker.for_each_skipped(skip);
+        hooks::installed().inspect(|hooks| (hooks.own_ranges)(skip));
+    })
 }
 
 /// For a process with one thread. It leaves out the blocks of a parent, so that the usual fork and exec stays cheap.
@@ -96,7 +106,7 @@ fn inspect_live(probing: &Probing, chosen: impl Fn(&Span) -> bool) {
     blocks.filter(|block| block.tag.is_live()).for_each(|block| inspect(probing, &block));
 }
 
-#[inline]
+#[inline(always)]
 fn inspect(probing: &Probing, block: &Block) {
     if !block.tag.is(State::Excused) && probing.can_inspect(block) {
         // SAFETY: no other thread runs, and the bytes were just found readable.

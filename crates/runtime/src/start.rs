@@ -12,15 +12,18 @@ use heapwarden_sys::area::Window;
 use heapwarden_sys::cell::Usize;
 use heapwarden_sys::memory::HUGE_PAGE;
 use heapwarden_sys::process;
+use heapwarden_threads::Thread;
 
 use crate::heap_events::HeapEvents;
 use crate::parts::{
-    AGING, ALIASES, GROWTH, GUARDING, HEAP, HOST, LINK, MEMORY, MODULES, OPTIONS, SIGNAL_STACKS, SITES, THREADS,
-    WALKER, WORLD,
+    AGING, ALIASES, GROWTH, GUARDING, HEAP, HOST, LINK, MEMORY, MODULES, OPTIONS, SCANNER, SIGNAL_STACKS, SITES,
+    THREADS, WALKER, WORLD,
 };
 use crate::{emulator, hooks};
 
 const WINDOW_BYTES: usize = 1 << 41;
+/// What a small process takes of [`MEMORY`], besides its thread's state.
+const FIRST_MEMORY: usize = 96 << 10;
 
 /// Zero until the start.
 static WINDOW: Usize = Usize::new(0);
@@ -58,8 +61,10 @@ pub fn bring_up(options: &str, join: impl FnOnce()) {
     // SAFETY: there is one thread, and no part has started.
     unsafe { OPTIONS.set(Options::parse(options)) };
 
-    let mut free = Window(window());
-    MEMORY.place(&mut free, 1 << 38);
+    let mut free = Window::new(window());
+    // First, where the work stack shares page tables with the nursery.
+    SIGNAL_STACKS.place(&mut free);
+    MEMORY.place(&mut free, size_of::<Thread>() + FIRST_MEMORY, 1 << 38);
     assert!(HEAP.start(&heap_config(), &mut free).is_some(), "no memory for the heap's tables");
     HOST.start(HEAP.extent());
     WALKER.start(&mut free);
@@ -67,11 +72,11 @@ pub fn bring_up(options: &str, join: impl FnOnce()) {
     MODULES.start(&mut free);
     THREADS.start(&mut free);
     notice_thread_exits();
-    SIGNAL_STACKS.place(&mut free);
     WORLD.place(&mut free);
     AGING.start(&mut free);
     GROWTH.start(&mut free);
     ALIASES.place(&mut free);
+    SCANNER.start(&mut free);
     join();
     GUARDING.start(&mut free);
 }

@@ -17,5 +17,5 @@ pub use frames::Frames;
 pub use memory::Memory;
 pub use modules::Modules;
 pub use python::Python;
-pub use sites::{Site, Sites};
+pub use sites::{FIRST_SITES, Site, Sites};
 pub use walk::Walker;

@@ -5,10 +5,11 @@ use core::ops::Range;
 
 use heapwarden_host::{self as host, Found, Host};
 use heapwarden_protocol::{Frame, Message};
-use heapwarden_sys::area::{Area, Bump, Window};
+use heapwarden_sys::area::{Bump, Window};
 use heapwarden_sys::cell::{Flag, U16, Usize};
 use heapwarden_sys::file;
 use heapwarden_sys::lock::Lock;
+use heapwarden_sys::table::Table;
 
 use crate::scripts::Scripts;
 
@@ -32,7 +33,7 @@ struct Module {
 pub struct Modules {
     host: &'static Host,
     memory: &'static Bump,
-    table: Area<Module>,
+    table: Table<Module>,
     /// Module 0 is none.
     count: Usize,
     pub adding: Lock<()>,
@@ -49,7 +50,7 @@ impl Modules {
             host,
             memory,
             // SAFETY: a module is made of integers.
-            table: unsafe { Area::new() },
+            table: unsafe { Table::new() },
             count: Usize::new(1),
             adding: Lock::new(()),
             own_start: Usize::new(0),
@@ -61,7 +62,7 @@ impl Modules {
     }
 
     pub fn start(&self, window: &mut Window) {
-        self.table.place(window, 1 << 16);
+        self.table.place(window, 64, 1 << 16);
         self.scripts.place(window);
         let own = self.host.find(Self::start as *const () as usize).expect("the loader knows this library");
         self.own_start.set(own.start);
@@ -81,11 +82,11 @@ impl Modules {
 
     pub fn is_in_glibc(&self, frame: Frame) -> bool {
         [self.loader.get(), self.libc.get()].contains(&frame.module())
-            || self.table.as_slice().get(usize::from(frame.module())).is_some_and(|module| module.split_off_libc.get())
+            || self.table.get(usize::from(frame.module())).is_some_and(|module| module.split_off_libc.get())
     }
 
     fn all(&self) -> impl Iterator<Item = (u16, &Module)> {
-        (0..).zip(self.table.as_slice()).take(self.count.get()).skip(1)
+        (0..).zip(self.table.iter()).take(self.count.get()).skip(1)
     }
 
     pub fn frame_at(&self, address: usize) -> Frame {
@@ -163,7 +164,7 @@ impl Modules {
         if id == Frame::SCRIPT {
             return self.scripts.announce_once(frame, send);
         }
-        let module = self.table.as_slice().get(usize::from(id)).filter(|module| id != 0 && !module.announced.get());
+        let module = self.table.get(usize::from(id)).filter(|module| id != 0 && !module.announced.get());
         if let Some(module) = module {
             let (build_id, path) = module.build_id_and_path();
             module.announced.set(send(&Message::Module { id, bias: module.bias.get() as u64, build_id, path }));

@@ -32,7 +32,7 @@ impl Rules {
     }
 
     pub fn start(&self, window: &mut Window) -> Option<()> {
-        self.sets.place(window, MOST_SETS);
+        self.sets.place_in_nursery(window, MOST_SETS);
         self.sets.grow(MOST_SETS).map(|()| self.mask.store(FIRST_SETS - 1, Relaxed))
     }
 

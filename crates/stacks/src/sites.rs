@@ -6,12 +6,15 @@ use core::sync::atomic::{AtomicIsize, AtomicU8};
 use heapwarden_heap::{Heap, MAX_SITES, class};
 use heapwarden_policy::random::mix;
 use heapwarden_protocol::{Options, Stack};
-use heapwarden_sys::area::{Area, Bump, Window};
+use heapwarden_sys::area::{Bump, Window};
 use heapwarden_sys::cell::{StartValue, U8, U16, U32, U64, Usize};
 use heapwarden_sys::lock::Lock;
+use heapwarden_sys::table::Table;
 
 use crate::variants::Variants;
 
+/// As many as a small process has.
+pub const FIRST_SITES: usize = 1024;
 const FIRST_INDEX_BITS: usize = 9;
 const ID_MASK: u64 = MAX_SITES as u64 - 1;
 /// A site gets pages of its own once it has grown shared ones by this much, and by more as such sites become many.
@@ -54,8 +57,8 @@ pub struct Sites {
     options: &'static StartValue<Options>,
     heap: &'static Heap,
     memory: &'static Bump,
-    table: Area<Site>,
-    frames: Area<u64>,
+    table: Table<Site>,
+    frames: Table<u64>,
     variants: Variants,
     count: Usize,
     /// An open-addressed table's address, plus the log of its length. An entry is a stack's hash with the site's id for
@@ -73,9 +76,9 @@ impl Sites {
             heap,
             memory,
             // SAFETY: a site is made of integers.
-            table: unsafe { Area::new() },
+            table: unsafe { Table::new() },
             // SAFETY: zero is a valid word.
-            frames: unsafe { Area::new() },
+            frames: unsafe { Table::new() },
             variants: Variants::new(),
             count: Usize::new(1),
             index: Usize::new(0),
@@ -85,9 +88,9 @@ impl Sites {
     }
 
     pub fn start(&self, window: &mut Window) {
-        self.table.place(window, MAX_SITES);
+        self.table.place(window, FIRST_SITES, MAX_SITES);
         self.variants.place(window);
-        self.frames.place(window, MAX_SITES * self.options.frames);
+        self.frames.place(window, FIRST_SITES * self.options.frames, MAX_SITES * self.options.frames);
         assert!(
             self.table.grow(1).and(self.frames.grow(1)).and_then(|()| self.grow_index(FIRST_INDEX_BITS)).is_some(),
             "no memory for sites"
@@ -96,7 +99,7 @@ impl Sites {
 
     #[inline]
     pub fn get(&self, id: u32) -> &Site {
-        &self.table.as_slice()[id as usize]
+        self.table.get(id as usize).expect("the site was interned")
     }
 
     pub fn count(&self) -> usize {
@@ -119,7 +122,7 @@ impl Sites {
         if let Some(variant) = self.variants.get(self.get(id).variant.get()) {
             return variant.stacks().1;
         }
-        let first = self.frames.as_ptr().wrapping_add(id as usize * self.options.frames);
+        let first = self.frames.address_of(id as usize * self.options.frames);
         // SAFETY: `add` wrote that many frames there, for good.
         unsafe { core::slice::from_raw_parts(first, self.get(id).frame_count.get().into()) }
     }
@@ -204,7 +207,7 @@ impl Sites {
         site.variant.set(variant()?);
         site.disuse.store(if site.variant.get() == 0 { 0 } else { KEPT }, Relaxed);
         // SAFETY: the area was just grown to hold this site's frames, which nobody reads yet.
-        unsafe { core::ptr::copy_nonoverlapping(stack.as_ptr(), self.frames.as_ptr().add(id * stride), stack.len()) };
+        unsafe { core::ptr::copy_nonoverlapping(stack.as_ptr(), self.frames.address_of(id * stride), stack.len()) };
         self.count.set(self.count().max(id + 1));
         probe(self.index(), hash).0.set(hash & !ID_MASK | id as u64);
         Some(id as u32)

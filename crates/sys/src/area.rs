@@ -8,22 +8,63 @@ use core::ops::Range;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::*;
 
+use crate::PAGE;
+use crate::cell::Usize;
 use crate::lock::Lock;
 use crate::memory::{self, Hint, READ_WRITE};
+pub use crate::scratch::Scratch;
 
 const LEAST_GROWTH: usize = 256 << 10;
 
 /// The innermost of all locks.
 pub static GROWING: Lock<()> = Lock::new(());
 
-/// Hands out vacant address ranges, one after another.
-pub struct Window(pub Range<usize>);
+/// Too short for a huge page.
+const NURSERY_BYTES: usize = memory::HUGE_PAGE - PAGE;
+/// Ranges of this length would part the others by a whole level of page tables.
+const VAST: usize = 1 << 37;
+
+/// Hands out vacant address ranges.
+///
+/// Each range that is used costs a mapping and two or three pages of page tables, to make, copy at each fork and tear
+/// down. So what every process needs lies together in the nursery, one mapping at the window's start.
+pub struct Window {
+    vacant: Range<usize>,
+    nursery: Range<usize>,
+}
 
 impl Window {
+    pub fn new(range: Range<usize>) -> Self {
+        let nursery = range.start..range.start + NURSERY_BYTES;
+        let nursery = if memory::map_at(nursery.clone(), READ_WRITE).is_ok() { nursery } else { 0..0 };
+        Self { vacant: range.start + memory::HUGE_PAGE..range.end, nursery }
+    }
+
     pub fn take(&mut self, length: usize) -> Range<usize> {
-        let start = self.0.start;
-        self.0.start += length.next_multiple_of(memory::HUGE_PAGE);
-        assert!(self.0.start <= self.0.end);
+        let room = length.next_multiple_of(memory::HUGE_PAGE);
+        assert!(room <= self.vacant.len());
+        let start = if length >= VAST {
+            self.vacant.end -= room;
+            self.vacant.end
+        } else {
+            self.vacant.start += room;
+            self.vacant.start - room
+        };
+        start..start + length
+    }
+
+    /// Zeroed memory in the nursery, aligned to a cache line; empty if there is no room. Short pieces share pages.
+    pub fn take_mapped(&mut self, length: usize) -> Range<usize> {
+        let room = length.next_multiple_of(if length < PAGE { 64 } else { PAGE });
+        let start = if room > self.nursery.len() {
+            return 0..0;
+        } else if length < PAGE {
+            self.nursery.start += room;
+            self.nursery.start - room
+        } else {
+            self.nursery.end -= room;
+            self.nursery.end
+        };
         start..start + length
     }
 }
@@ -52,12 +93,27 @@ impl<T> Area<T> {
         self.limit.store(range.len().next_multiple_of(LEAST_GROWTH), Relaxed);
     }
 
+    /// As [`Self::place`], for a small area that every process uses. All its elements may exist at once.
+    pub fn place_in_nursery(&self, window: &mut Window, most_elements: usize) {
+        assert!(self.start.load(Relaxed) == 0);
+        let range = window.take_mapped(most_elements * size_of::<T>());
+        if range.is_empty() {
+            return self.place(window, most_elements);
+        }
+        self.start.store(range.start, Relaxed);
+        self.limit.store(range.len(), Relaxed);
+        self.mapped.store(range.len(), Release);
+    }
+
     /// Makes the first `count` elements exist.
+    #[inline]
     pub fn grow(&self, count: usize) -> Option<()> {
         let needed = count.checked_mul(size_of::<T>())?;
-        if needed <= self.mapped.load(Acquire) {
-            return Some(());
-        }
+        if needed <= self.mapped.load(Acquire) { Some(()) } else { self.map_up_to(needed) }
+    }
+
+    #[cold]
+    fn map_up_to(&self, needed: usize) -> Option<()> {
         let _growing = GROWING.lock();
         let (start, mapped, limit) = (self.start.load(Relaxed), self.mapped.load(Relaxed), self.limit.load(Relaxed));
         if needed > mapped {
@@ -94,6 +150,9 @@ impl<T> Area<T> {
 
 /// An area handed out piece by piece and never taken back.
 pub struct Bump {
+    /// Stands in for the area's first bytes.
+    first: Usize,
+    first_length: Usize,
     bytes: Area<u8>,
     used: AtomicUsize,
 }
@@ -107,10 +166,15 @@ impl Default for Bump {
 impl Bump {
     pub const fn new() -> Self {
         // SAFETY: zero is a valid byte.
-        Self { bytes: unsafe { Area::new() }, used: AtomicUsize::new(0) }
+        let bytes = unsafe { Area::new() };
+        Self { first: Usize::new(0), first_length: Usize::new(0), bytes, used: AtomicUsize::new(0) }
     }
 
-    pub fn place(&self, window: &mut Window, most_bytes: usize) {
+    /// The `first_bytes` lie in the nursery.
+    pub fn place(&self, window: &mut Window, first_bytes: usize, most_bytes: usize) {
+        let first = window.take_mapped(first_bytes);
+        self.first.set(first.start);
+        self.first_length.set(first.len());
         self.bytes.place(window, most_bytes);
     }
 
@@ -118,6 +182,9 @@ impl Bump {
     pub fn take(&self, bytes: usize) -> Option<*mut u8> {
         let bytes = bytes.next_multiple_of(64);
         let offset = self.used.fetch_add(bytes, Relaxed);
+        if offset + bytes < self.first_length.get() {
+            return Some((self.first.get() + offset) as *mut u8);
+        }
         self.bytes.grow(offset + bytes)?;
         Some(self.bytes.as_ptr().wrapping_add(offset))
     }
@@ -131,82 +198,5 @@ impl Bump {
 
     pub fn used(&self) -> usize {
         self.used.load(Relaxed)
-    }
-}
-
-/// Temporary zeroed memory with a stack's interface.
-pub struct Scratch<T: Copy> {
-    start: *mut T,
-    capacity: usize,
-    length: usize,
-}
-
-// SAFETY: the mapping is this value's alone.
-unsafe impl<T: Copy + Send> Send for Scratch<T> {}
-
-impl<T: Copy> Scratch<T> {
-    pub fn with_capacity(capacity: usize) -> Option<Self> {
-        let bytes = capacity.checked_mul(size_of::<T>())?.max(1);
-        let start = memory::map(bytes, memory::PRIVATE | libc::MAP_NORESERVE).ok()? as *mut T;
-        Some(Self { start, capacity, length: 0 })
-    }
-
-    /// # Safety
-    /// All-zero bytes are a valid `T`.
-    pub unsafe fn zeroed(length: usize) -> Option<Self> {
-        let mut scratch = Self::with_capacity(length)?;
-        scratch.length = length;
-        Some(scratch)
-    }
-
-    /// Returns false when full.
-    #[inline]
-    pub fn push(&mut self, value: T) -> bool {
-        if self.length == self.capacity {
-            return false;
-        }
-        // SAFETY: the element is within the mapping.
-        unsafe { self.start.add(self.length).write(value) };
-        self.length += 1;
-        true
-    }
-
-    #[inline]
-    pub fn pop(&mut self) -> Option<T> {
-        let last = *self.last()?;
-        self.length -= 1;
-        Some(last)
-    }
-
-    pub fn truncate(&mut self, length: usize) {
-        self.length = self.length.min(length);
-    }
-
-    pub fn range(&self) -> Range<usize> {
-        self.start as usize..self.start as usize + (self.capacity * size_of::<T>()).max(1).next_multiple_of(crate::PAGE)
-    }
-}
-
-impl<T: Copy> core::ops::Deref for Scratch<T> {
-    type Target = [T];
-    #[inline]
-    fn deref(&self) -> &[T] {
-        // SAFETY: the first `length` elements are mapped and initialised.
-        unsafe { core::slice::from_raw_parts(self.start, self.length) }
-    }
-}
-
-impl<T: Copy> core::ops::DerefMut for Scratch<T> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut [T] {
-        // SAFETY: as for `deref`, and the mapping is this value's alone.
-        unsafe { core::slice::from_raw_parts_mut(self.start, self.length) }
-    }
-}
-
-impl<T: Copy> Drop for Scratch<T> {
-    fn drop(&mut self) {
-        // SAFETY: the mapping is this value's alone.
-        unsafe { memory::unmap(self.range()) };
     }
 }

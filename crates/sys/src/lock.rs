@@ -19,6 +19,7 @@ const SPINS: usize = 200;
 /// The `si_value` of a signal that was deferred.
 pub const DEFERRED_VALUE: usize = 0x6877_6466;
 
+#[repr(C)]
 pub struct Lock<T> {
     state: AtomicU32,
     value: UnsafeCell<T>,

@@ -10,11 +10,13 @@ pub const FORBIDDEN: crate::Errno = crate::Errno(5000);
 /// The kernel's limit for all of a thread's filters together.
 const ROOM: usize = 32768;
 
+/// In this order, what every call reads shares a page with other statics.
+#[repr(C)]
 pub struct Filters {
-    /// Each filter's length, then its instructions.
-    words: [AtomicU64; ROOM],
     used: AtomicUsize,
     forbids_all: AtomicBool,
+    /// Each filter's length, then its instructions.
+    words: [AtomicU64; ROOM],
 }
 
 impl Default for Filters {

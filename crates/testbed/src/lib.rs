@@ -74,7 +74,7 @@ impl Bed {
         let (signal_stacks, world) = (leak(SignalStacks::new()), world::new(host, modules, walker));
 
         let mut window = place.window();
-        memory.place(&mut window, 1 << 30);
+        memory.place(&mut window, 64 << 10, 1 << 30);
         heap.start(&Config { lean: options.lean, ..place.heap_config() }, &mut window).unwrap();
         host.start(heap.extent());
         walker.start(&mut window);

@@ -28,7 +28,11 @@ impl Place {
     }
 
     pub fn window(self) -> Window {
-        Window(WINDOWS + self.0 * WINDOW_BYTES..WINDOWS + (self.0 + 1) * WINDOW_BYTES)
+        Window::new(self.tables())
+    }
+
+    fn tables(self) -> Range<usize> {
+        WINDOWS + self.0 * WINDOW_BYTES..WINDOWS + (self.0 + 1) * WINDOW_BYTES
     }
 
     pub fn heap_config(self) -> Config {
@@ -46,6 +50,6 @@ impl Place {
             start..start + HEAP_SHIFT
         };
         // SAFETY: passed on to the caller.
-        (0..REGIONS).map(region).chain([self.window().0]).for_each(|range| assert!(unsafe { memory::unmap(range) }));
+        (0..REGIONS).map(region).chain([self.tables()]).for_each(|range| assert!(unsafe { memory::unmap(range) }));
     }
 }

@@ -68,7 +68,7 @@ fn no_context_outlives_a_clearing_that_races_with_its_move() {
 /// A new heap for each schedule, with two threads' states whose quarantines hold four blocks.
 fn with_heap(place: Place, work: impl FnOnce(&'static Heap, [&'static Local; 2])) {
     let (heap, memory, mut window) = (leak(Heap::new()), leak(Bump::new()), place.window());
-    memory.place(&mut window, 1 << 30);
+    memory.place(&mut window, 0, 1 << 30);
     heap.start(&place.heap_config(), &mut window).unwrap();
     let local = |()| {
         // SAFETY: all zero is valid.

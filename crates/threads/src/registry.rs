@@ -4,9 +4,10 @@
 use heapwarden_heap::{Heap, LocalView};
 use heapwarden_host::{Host, thread_stacks};
 use heapwarden_stacks::ContextsView;
-use heapwarden_sys::area::{Area, Bump, Window};
+use heapwarden_sys::area::{Bump, Window};
 use heapwarden_sys::cell::{Flag, Usize};
 use heapwarden_sys::lock::Lock;
+use heapwarden_sys::table::Table;
 use heapwarden_sys::tls;
 
 use crate::held::{Held, Path, Thread};
@@ -33,7 +34,7 @@ pub struct Threads {
     host: &'static Host,
     heap: &'static Heap,
     memory: &'static Bump,
-    all: Area<Usize>,
+    all: Table<Usize>,
     count: Usize,
     in_use: Usize,
     /// The first state without a thread.
@@ -48,7 +49,7 @@ impl Threads {
             heap,
             memory,
             // SAFETY: zero is a valid address word.
-            all: unsafe { Area::new() },
+            all: unsafe { Table::new() },
             count: Usize::new(0),
             in_use: Usize::new(0),
             spare: Lock::new(0),
@@ -57,11 +58,11 @@ impl Threads {
     }
 
     pub fn start(&self, window: &mut Window) {
-        self.all.place(window, MOST_THREADS);
+        self.all.place(window, 64, MOST_THREADS);
     }
 
     pub fn all(&self) -> impl Iterator<Item = ThreadView> {
-        self.all.as_slice().iter().take(self.count.get()).map(|state| {
+        self.all.iter().take(self.count.get()).map(|state| {
             // SAFETY: each entry below the count is a state, and only views of it get out.
             let thread = unsafe { &*(state.get() as *const Thread) };
             ThreadView { contexts: thread.contexts.view(), local: thread.local.view() }

@@ -76,7 +76,8 @@ impl SignalStacks {
 
     pub fn place(&self, window: &mut Window) {
         self.stacks.place(window, MOST_STACKS + 1);
-        assert!(self.stacks.grow(1).is_some(), "no memory for a stack");
+        // The first thread's comes with the same system call.
+        assert!(self.stacks.grow(2).is_some(), "no memory for a stack");
     }
 
     fn start(&self) -> usize {

@@ -116,7 +116,7 @@ mod tests {
     #[test]
     fn it_agrees_with_an_owner_for_each_address() {
         let (mut ranges, mut owners, mut random) = (Ranges::new(), [None; 200], Random(3));
-        ranges.place(&mut Window(0x2a00_0000_0000..0x2b00_0000_0000));
+        ranges.place(&mut Window::new(0x2a00_0000_0000..0x2b00_0000_0000));
         for _ in 0..20_000 {
             let start = random.below(180) as usize;
             let range = start..start + random.below(20) as usize;

@@ -16,11 +16,12 @@ use heapwarden_host::{Host, startup};
 use heapwarden_link::Link;
 use heapwarden_policy::random::{Random, mix};
 use heapwarden_protocol::{Features, Frame, Gap, GuardMode, Options};
-use heapwarden_stacks::{Modules, Sites, Walker};
-use heapwarden_sys::area::{Area, Window};
+use heapwarden_stacks::{FIRST_SITES, Modules, Sites, Walker};
+use heapwarden_sys::area::Window;
 use heapwarden_sys::cell::{Flag, StartValue, U8, U16, U32, Usize};
 use heapwarden_sys::lock::Lock;
 use heapwarden_sys::process;
+use heapwarden_sys::table::Table;
 use heapwarden_threads::{Thread, Threads};
 
 use crate::Layers;
@@ -55,7 +56,7 @@ pub struct Guarding {
     link: &'static Link,
     threads: &'static Threads,
     errors: &'static Errors,
-    by_site: Area<SiteGuard>,
+    by_site: Table<SiteGuard>,
     every_block: Flag,
     budget: Usize,
     most_blocks: Usize,
@@ -115,7 +116,7 @@ impl Guarding {
             threads: layers.threads,
             errors: layers.errors,
             // SAFETY: a site's record is made of integers.
-            by_site: unsafe { Area::new() },
+            by_site: unsafe { Table::new() },
             every_block: Flag::new(false),
             budget: Usize::new(0),
             most_blocks: Usize::new(0),
@@ -131,7 +132,7 @@ impl Guarding {
     }
 
     pub fn start(&self, window: &mut Window) {
-        self.by_site.place(window, MAX_SITES);
+        self.by_site.place(window, FIRST_SITES, MAX_SITES);
         assert!(self.by_site.grow(1).is_some(), "no memory for sites");
         self.started_filtered.set(process::is_filtered());
         let options = self.options;
@@ -153,13 +154,12 @@ impl Guarding {
     #[inline]
     fn site(&self, id: u32) -> &SiteGuard {
         let id = self.sites.plain(id);
-        let known = self.by_site.as_slice().get(id as usize);
-        known.or_else(|| self.by_site.get_or_grow(id as usize)).unwrap_or_else(|| &self.by_site.as_slice()[0])
+        self.by_site.get_or_grow(id as usize).or_else(|| self.by_site.get(0)).expect("`start` made the first")
     }
 
     /// Before the number serves another site.
     pub fn forget_site(&self, id: u32) {
-        self.by_site.as_slice().get(id as usize).inspect(|site| site.forget());
+        self.by_site.get(id as usize).inspect(|site| site.forget());
     }
 
     /// For a new state, and in a forked child.

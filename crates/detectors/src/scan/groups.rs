@@ -40,10 +40,11 @@ impl Scanner {
     }
 
     fn lost_blocks(&self, marker: &Marker) -> impl Iterator<Item = (Block<'static>, usize)> {
-        self.heap
-            .spans()
-            .flat_map(|span| self.heap.blocks(span))
-            .filter_map(|block| Some((block, kind_of(marker.mark_of(&block))?)))
+        let heap = self.heap;
+        heap.spans().flat_map(move |span| {
+            let marks = marker.marks_in(span).iter().enumerate();
+            marks.filter_map(move |(index, &mark)| kind_of(mark).map(|kind| (heap.block(span, index), kind)))
+        })
     }
 
     pub fn send_leaks(&self, marker: &mut Marker) -> Option<()> {
@@ -52,19 +53,19 @@ impl Scanner {
         }
         marker.classify();
         // SAFETY: zero is a valid amount.
-        let mut by_site = unsafe { Scratch::<[(Lost, u64); 2]>::zeroed(self.sites.count()) }?;
+        let mut by_site = unsafe { self.spare.zeroed::<[(Lost, u64); 2]>(self.sites.count()) }?;
         let mut add = |site: u32, pooled: bool, kind: usize, size, slot| {
             let (lost, dependent) = &mut by_site[site as usize][usize::from(pooled)];
             lost[kind].add_block(size);
             *dependent += if kind == 0 { marker.dependent_bytes(slot) } else { 0 };
         };
         let mut undecoded = [[Amount::NONE; 2]; class::COUNT];
-        for (block, kind) in self.lost_blocks(marker) {
+        self.lost_blocks(marker).for_each(|(block, kind)| {
             match (self.heap.site_of(&block), undecoded.get_mut(usize::from(block.span.group()))) {
                 (0, Some(lost)) if self.heap.is_lean() => lost[kind].add_block(block.size),
                 (site, _) => add(site, false, kind, block.size, marker.slot_of(&block)),
             }
-        }
+        });
         for (index, block) in marker.pool_blocks.iter().enumerate() {
             kind_of(marker.pool_mark(index))
                 .inspect(|&kind| add(block.site, true, kind, block.size, marker.pool_slot(index)));

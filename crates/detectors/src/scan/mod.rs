@@ -14,6 +14,8 @@ use heapwarden_heap::Heap;
 use heapwarden_host::Host;
 use heapwarden_link::Link;
 use heapwarden_stacks::{Modules, Sites, Walker};
+use heapwarden_sys::area::Window;
+use heapwarden_sys::scratch::Spare;
 use heapwarden_threads::{SignalStacks, Threads};
 
 use crate::Layers;
@@ -24,6 +26,9 @@ pub use kernel_held::KernelHeld;
 pub use mark::Marker;
 pub use probing::Probing;
 pub use roots::Roots;
+
+/// Enough for the tables of a scan of a few thousand blocks.
+const SPARE_BYTES: usize = 96 << 10;
 
 /// Where the scanning thread's own pointers are.
 #[derive(Clone, Copy)]
@@ -50,6 +55,7 @@ pub struct Scanner {
     link: &'static Link,
     threads: &'static Threads,
     signal_stacks: &'static SignalStacks,
+    spare: Spare,
 }
 
 impl Scanner {
@@ -63,6 +69,12 @@ impl Scanner {
             link: layers.link,
             threads: layers.threads,
             signal_stacks: layers.signal_stacks,
+            spare: Spare::new(),
         }
+    }
+
+    pub fn start(&self, window: &mut Window) {
+        // SAFETY: the window hands out each range once, and nothing scans before the start.
+        unsafe { self.spare.stock(window.take_mapped(SPARE_BYTES)) };
     }
 }

@@ -1,5 +1,7 @@
 //! Lets a scan read memory that the program has protected, sealed, truncated or guarded, and leaves it as it was.
 
+use core::cell::Cell;
+
 use heapwarden_arch::probe::{self, Page};
 use heapwarden_heap::Block;
 use heapwarden_sys::file::File;
@@ -10,7 +12,11 @@ const SIGNALS: [i32; 2] = [libc::SIGSEGV, libc::SIGBUS];
 const SEGV_MAPERR: i32 = 1;
 
 /// While this lives, [`Self::page`] survives a fault.
-pub struct Probing([Option<Action>; SIGNALS.len()]);
+pub struct Probing {
+    programs: [Option<Action>; SIGNALS.len()],
+    /// The number of the last page that was found readable.
+    readable: Cell<usize>,
+}
 
 unsafe extern "C" fn answer_probe(number: i32, info: *mut libc::siginfo_t, context: *mut libc::ucontext_t) {
     // SAFETY: the kernel passes valid information.
@@ -26,20 +32,28 @@ impl Probing {
         // Not on the alternate stack, which the interrupted handler may be using.
         let action = Action::new(answer_probe, 0, u64::MAX);
         // SAFETY: the handler is made for these signals.
-        Self(SIGNALS.map(|number| unsafe { signal::exchange_action(number, Some(&action)) }.ok()))
+        let programs = SIGNALS.map(|number| unsafe { signal::exchange_action(number, Some(&action)) }.ok());
+        Self { programs, readable: Cell::new(usize::MAX) }
     }
 
     #[inline(always)]
     pub(super) fn page(&self, address: usize) -> Page {
+        if address / PAGE == self.readable.get() {
+            return Page::Readable;
+        }
         // SAFETY: our handler is installed.
-        unsafe { probe::page(address) }
+        let page = unsafe { probe::page(address) };
+        if page == Page::Readable {
+            self.readable.set(address / PAGE);
+        }
+        page
     }
 
     /// The program may have protected the pages that hold a block's canary or poison.
-    #[inline]
+    #[inline(always)]
     pub fn can_inspect(&self, block: &Block) -> bool {
         let watched = block.watched_bytes();
-        watched.is_empty() || [watched.start, watched.end - 1].into_iter().all(|byte| self.page(byte) == Page::Readable)
+        watched.is_empty() || self.page(watched.start) == Page::Readable && self.page(watched.end - 1) == Page::Readable
     }
 
     /// Shows `visit` the words from `first` on, within one protected page. Returns false if they cannot be read.
@@ -59,7 +73,7 @@ impl Probing {
             if memory::protect(pages.clone(), libc::PROT_READ).is_err() {
                 return false;
             }
-            let opened = self.page(first);
+            let opened = probe::page(first);
             if opened == Page::Readable {
                 visit(core::slice::from_raw_parts(first as *const usize, count));
             }
@@ -73,7 +87,7 @@ impl Probing {
 
 impl Drop for Probing {
     fn drop(&mut self) {
-        for (number, old) in SIGNALS.into_iter().zip(&self.0) {
+        for (number, old) in SIGNALS.into_iter().zip(&self.programs) {
             // SAFETY: puts back what was there.
             let _ = unsafe { signal::exchange_action(number, old.as_ref()) };
         }

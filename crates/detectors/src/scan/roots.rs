@@ -44,7 +44,7 @@ struct Owned {
 pub struct Roots<'a> {
     scanner: &'a Scanner,
     pub(super) ranges: Scratch<Root>,
-    pub(super) residency: Residency,
+    residency: &'a Residency,
     /// Start and end of memory that is ours, or dead stack.
     skipped: Scratch<[usize; 2]>,
     /// The first thread's stack is dead from the start of its mapping up to here.
@@ -59,11 +59,13 @@ impl<'a> Roots<'a> {
     /// `more_of_ours` calls its argument with each range that must not be read, besides the heap's and our library's.
     pub fn list(
         scanner: &'a Scanner,
+        residency: &'a Residency,
         stopped: &Stopped,
         caller: Caller,
         more_of_ours: impl FnOnce(&mut dyn FnMut(Range<usize>)),
     ) -> Result<Self, ScanOutcome> {
-        let mut roots = Self::empty(scanner, stopped.threads().count() + 1).ok_or(ScanOutcome::OutOfMemory)?;
+        let mut roots =
+            Self::empty(scanner, residency, stopped.threads().count() + 1).ok_or(ScanOutcome::OutOfMemory)?;
         let scratch = [roots.ranges.range(), roots.skipped.range(), roots.owned.range()];
         let ours = [scanner.heap.extent(), scanner.link.segment_range(), scanner.modules.own_range()];
         ours.into_iter().chain(scratch).for_each(|range| roots.skip(range));
@@ -84,15 +86,15 @@ impl<'a> Roots<'a> {
         if roots.overflowed { Err(ScanOutcome::OutOfMemory) } else { Ok(roots) }
     }
 
-    fn empty(scanner: &'a Scanner, threads: usize) -> Option<Self> {
+    fn empty(scanner: &'a Scanner, residency: &'a Residency, threads: usize) -> Option<Self> {
         Some(Self {
             scanner,
             ranges: Scratch::with_capacity(MOST_RANGES)?,
-            residency: Residency::open(),
+            residency,
             skipped: Scratch::with_capacity(MOST_RANGES)?,
             main_stack_live_from: 0,
-            own_stack_pointer: Scratch::with_capacity(2)?,
-            owned: Scratch::with_capacity(5 * threads)?,
+            own_stack_pointer: scanner.spare.with_capacity(2)?,
+            owned: scanner.spare.with_capacity(5 * threads)?,
             overflowed: false,
         })
     }

@@ -43,7 +43,7 @@ impl Store {
     }
 
     pub fn place(&self, window: &mut Window) {
-        self.memory.place(window, 1 << 39);
+        self.memory.place(window, 128 << 10, 1 << 39);
     }
 
     pub fn in_use(&self) -> usize {

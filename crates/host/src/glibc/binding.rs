@@ -67,21 +67,32 @@ impl Host {
         }
     }
 
-    /// Makes the functions that would be missing without us missing with us.
+    /// Makes the functions that would be missing without us missing with us, in what the loader has bound.
     ///
     /// # Safety
     /// No other thread exists.
-    pub unsafe fn withdraw_missing_functions(&self) {
-        let ours = own_object();
-        let missing = PROBED.map(|name| ours.symbol(name).filter(|_| original(name).is_none()));
+    pub unsafe fn unbind_missing_functions(&self) {
+        let (ours, missing) = (own_object(), missing_functions());
         if missing.iter().any(Option::is_some) {
             let others = objects::all().filter(|&object| !core::ptr::eq(object, ours));
             // SAFETY: passed on to the caller.
-            unsafe {
-                others.for_each(|object| self.unbind(object, |function| missing.contains(&Some(function))));
-                let names = PROBED.into_iter().zip(missing).filter(|(_, address)| address.is_some());
-                names.for_each(|(name, _)| _ = self.hide(ours, name));
-            }
+            others.for_each(|object| unsafe { self.unbind(object, |function| missing.contains(&Some(function))) });
         }
     }
+
+    /// The same for later lookups.
+    ///
+    /// # Safety
+    /// No other thread exists.
+    pub unsafe fn hide_missing_functions(&self) {
+        let names = PROBED.into_iter().zip(missing_functions()).filter(|(_, address)| address.is_some());
+        // SAFETY: passed on to the caller.
+        names.for_each(|(name, _)| _ = unsafe { self.hide(own_object(), name) });
+    }
+}
+
+/// Our address of each one that has no original.
+fn missing_functions() -> [Option<usize>; PROBED.len()] {
+    let ours = own_object();
+    PROBED.map(|name| ours.symbol(name).filter(|_| original(name).is_none()))
 }

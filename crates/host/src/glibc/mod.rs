@@ -38,6 +38,8 @@ pub const STOP_SIGNAL: i32 = 33;
 pub struct Host {
     /// The address of `__libc_single_threaded`, which came with 2.32.
     single_threaded: Usize,
+    /// How many objects the process started with; zero if we came too late to know.
+    first_objects: Usize,
     finder: objects::Finder,
     exit_key: libpthread::ExitKey,
 }
@@ -50,14 +52,25 @@ impl Default for Host {
 
 impl Host {
     pub const fn new() -> Self {
-        Self { single_threaded: Usize::new(0), finder: objects::Finder::new(), exit_key: libpthread::ExitKey::new() }
+        Self {
+            single_threaded: Usize::new(0),
+            first_objects: Usize::new(0),
+            finder: objects::Finder::new(),
+            exit_key: libpthread::ExitKey::new(),
+        }
     }
 
     /// `heap` is where the loader's own blocks will lie.
     pub fn start(&self, heap: Range<usize>) {
         self.finder.trust(heap);
         self.finder.came_late.set(late::is_late());
+        self.first_objects.set(if late::is_late() { 0 } else { objects::all().count() });
         self.single_threaded.set(first_definition(c"__libc_single_threaded").unwrap_or(0));
+    }
+
+    /// Objects that are never unloaded, and so can be gone through at any time.
+    pub fn first_objects(&self) -> impl Iterator<Item = &'static Object> {
+        objects::all().take(self.first_objects.get())
     }
 
     pub fn libc(&self) -> Option<Found> {

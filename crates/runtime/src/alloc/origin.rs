@@ -47,6 +47,9 @@ fn walk(thread: &Thread, call: &Call, class: usize) -> Origin {
     let (mut frames, mut recorder) = (Frames::NONE, unsafe { Recorder::new(call, &thread.stack()) });
     WALKER.walk(&mut frames, call.caller(), &mut recorder);
     let by_loader = frames.as_stack().first().is_some_and(|&frame| MODULES.is_in_loader(Frame(frame)));
+    if by_loader {
+        crate::lookups::loader_allocates();
+    }
     if by_loader && MODULES.notice_unloading() {
         WALKER.forget_rules();
         THREADS.forget_contexts();

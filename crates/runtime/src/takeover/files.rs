@@ -33,9 +33,13 @@ pub fn look_at(found: &Found) -> Sighting {
         // Python carries a mimalloc that only its own hooks lead to.
         false => may_carry_allocator(found.has_thread_locals(), imports) && !defines(c"Py_IsInitialized"),
     };
-    if !is_candidate {
-        return Sighting::Nothing;
-    }
+    if is_candidate { look_in_file(found) } else { Sighting::Nothing }
+}
+
+/// Out of line, so that other processes do not touch the stack that it needs.
+#[inline(never)]
+fn look_in_file(found: &Found) -> Sighting {
+    let object = found.object();
     let mut link = [0; LONGEST_PATH];
     let (path, is_library) = match object.name().to_bytes() {
         b"" => (file::read_link(c"/proc/self/exe", &mut link).unwrap_or_default(), false),

@@ -1,7 +1,7 @@
-use heapwarden_arch::Registers;
-use heapwarden_detectors::scan::{Caller, Marker, Probing, Roots, Scanner};
+use heapwarden_detectors::scan::{Marker, Probing, Scanner};
 use heapwarden_heap::Block;
 use heapwarden_protocol::Message;
+use heapwarden_sys::residency::Residency;
 use heapwarden_testbed::Bed;
 
 fn point(from: &Block, to: usize) {
@@ -12,12 +12,11 @@ fn point(from: &Block, to: usize) {
 /// Each site's frame, with its directly and indirectly lost blocks, when `held` is all that points into the heap.
 fn leaks(bed: &Bed, held: &[usize]) -> Vec<(u64, u64, u64)> {
     let scanner = Scanner::new(bed);
-    let caller = Caller::Stack { frame: Registers { pc: 0, sp: 0, bp_stored_at: 0 }, live_from: 0 };
-    let scanned = bed.while_stopped(|stopped| {
-        let (probing, roots) = (Probing::begin(), Roots::list(&scanner, stopped, caller, |_| {}).ok()?);
-        let mut marker = Marker::new(&scanner, &probing, &[], false, false)?;
+    let scanned = bed.while_stopped(|_| {
+        let (probing, residency) = (Probing::begin(), Residency::open());
+        let mut marker = Marker::new(&scanner, &probing, &residency, &[], false, false)?;
         marker.enrol(|_| {});
-        marker.mark_values(held, &roots);
+        marker.mark_values(held);
         scanner.send_leaks(&mut marker)
     });
     scanned.unwrap();
