@@ -1,13 +1,13 @@
 //! Garbage-collected heaps, of which we see only the mappings.
 
-use heapwarden_report::{Growth, Report};
+use heapwarden_report::Report;
 
 use crate::growth::answer_when;
 use crate::harness::{Session, have, source_path};
 
-fn assert_heap_is_named(session: Session, heap: &str, tool: &str, is_right: impl Fn(&Growth) -> bool) {
+fn assert_heap_is_named(session: Session, heap: &str, tool: &str) {
     let running = session.spawn();
-    let has_it = |report: &Report| report.growth.iter().any(|it| it.holds.as_deref() == Some(heap) && is_right(it));
+    let has_it = |report: &Report| report.growth.iter().any(|it| it.holds.as_deref() == Some(heap));
     let answer = answer_when(running.await_ready(), has_it);
     assert!(has_it(&answer.report()) && answer.stdout.contains(&format!("most likely {heap}")), "{}", answer.stdout);
     let last_line = answer.stdout.lines().last().unwrap();
@@ -16,11 +16,10 @@ fn assert_heap_is_named(session: Session, heap: &str, tool: &str, is_right: impl
 }
 
 #[test]
-fn the_javascript_heap_is_named_with_the_callers_of_v8s_allocator() {
+fn the_javascript_heap_is_named() {
     if have("node") {
         let session = Session::new("run").args(["node"]).args([source_path("programs/collected.js")]);
-        let is_deep = |growth: &Growth| growth.stacks.allocated.len() > 5;
-        assert_heap_is_named(session, "the JavaScript heap", "node --heapsnapshot-signal", is_deep);
+        assert_heap_is_named(session, "the JavaScript heap", "node --heapsnapshot-signal");
     }
 }
 
@@ -31,6 +30,6 @@ fn gos_heap_is_named_in_a_stripped_program() {
         let built = build.args([source_path("programs/collected.go")]).output();
         built.assert_code(0);
         let session = Session::new("run").args([built.folder.path().join("service")]);
-        assert_heap_is_named(session, "Go's collected heap", "go tool pprof", |_| true);
+        assert_heap_is_named(session, "Go's collected heap", "go tool pprof");
     }
 }

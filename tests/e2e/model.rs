@@ -108,7 +108,7 @@ fn the_page_and_a_merged_report_have_the_busiest_processs_statistics() {
     };
     let merged: Value = serde_json::from_str(&render("json")).unwrap();
     assert_eq!(merged["model"]["processes"], Value::from([processes(&busy), processes(&idle)].concat()));
-    let rows = Vec::from_iter(busy.stderr.lines().filter(|line| line.contains('%')));
+    let rows = Vec::from_iter(busy.stderr.lines().filter(|line| line.contains('%') && !line.contains('\'')));
     assert!(rows.len() > 2, "{}", busy.stderr);
     for shown in ["text", "html"].map(render) {
         assert!(shown.contains("model of seq (process") && shown.contains("the busiest of 2"), "{shown}");

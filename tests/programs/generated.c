@@ -8,7 +8,7 @@
 
 // Both are `push rbp; mov rbp, rsp; call rdi; pop rbp; ret`, the generated one with the arguments moved along first.
 static const unsigned char GENERATED[] = {0x55, 0x48, 0x89, 0xe5, 0x48, 0x87, 0xf7, 0xff, 0xd6, 0x5d, 0xc3};
-__asm__("untabled: push %rbp; mov %rsp, %rbp; call *%rdi; pop %rbp; ret");
+__asm__(".text; untabled: push %rbp; mov %rsp, %rbp; call *%rdi; pop %rbp; ret");
 void untabled(void (*)(void));
 
 static void lose(void) { memset(malloc(2000), 1, 2000); }

@@ -152,7 +152,7 @@ fn growth_is_an_event_with_its_rate_and_line_and_is_sent_again_once_it_has_doubl
     has(&body, "code.function.name", b"\x0a\x08remember");
     has(&body, "code.line.number", &[0x18, 12]);
     let text = String::from_utf8_lossy(&body);
-    assert!(text.contains("heapwarden.growth") && text.contains("growth: +3.5 MiB an hour, 50 bytes in 7"), "{text}");
+    assert!(text.contains("heapwarden.growth") && text.contains("growth: +3.5 MiB an hour, 50 B in 7"), "{text}");
     [99, 100].into_iter().for_each(send);
     has(&answer_bytes(&collector, 200), "heapwarden.bytes", &[0x18, 100]);
 }

@@ -18,6 +18,8 @@ const LEAST_IDLE_SECONDS: f64 = 3.0;
 /// Memory that comes with a thread or a descriptor, such as a stream's buffer, is no more than this for each.
 const MOST_BYTES_EACH: f64 = 128.0 * 1024.0;
 const MOST_BOOKKEEPING_EACH: f64 = 20.0 * 1024.0;
+/// An array that lists blocks takes no more than this for each, with its spare room.
+const MOST_LISTING_EACH: f64 = 128.0;
 
 pub struct Member {
     pub strand: Strand,
@@ -55,7 +57,10 @@ pub fn causes(accounts: &Accounts, mut strands: Vec<Strand>, name: &mut dyn FnMu
     }
     let mut causes = Vec::<Cause>::new();
     for cause in groups.into_iter().flat_map(|members| fold_members(accounts, members)) {
-        match causes.iter_mut().find(|counted| comes_with(&cause.growth, &counted.growth)) {
+        match causes
+            .iter_mut()
+            .find(|counted| comes_with(&cause.growth, &counted.growth) || lists(&cause.growth, &counted.growth))
+        {
             Some(counted) => {
                 counted.growth.bytes = counted.growth.bytes.saturating_add(cause.growth.bytes);
                 counted.growth.bytes_per_second += cause.growth.bytes_per_second;
@@ -76,10 +81,10 @@ impl Cause {
     fn is_by_product(&self, total_per_second: f64, beside_counted: bool) -> bool {
         const SHARE: f64 = 0.1;
         const BOOKKEEPING_PER_SECOND: f64 = 4096.0;
-        let (rate, is_nameless) = (self.growth.bytes_per_second, self.growth.stacks.allocated.is_empty());
+        let (rate, has_no_caller) = (self.growth.bytes_per_second, self.growth.stacks.allocated.len() < 2);
         let only_doubles = self.members.iter().filter_map(|member| member.strand.rise).all(|rise| rise.is_stepped);
         let is_small = rate < SHARE * total_per_second || beside_counted && rate < BOOKKEEPING_PER_SECOND;
-        !self.growth.what.is_counted() && is_small && (is_nameless || only_doubles)
+        !self.growth.what.is_counted() && is_small && (has_no_caller || only_doubles)
     }
 }
 
@@ -94,6 +99,15 @@ fn comes_with(memory: &Growth, counted: &Growth) -> bool {
     counted.what.is_counted()
         && !memory.what.is_counted()
         && (is_bookkeeping || takes_at_most(MOST_BYTES_EACH) && counted.includes(&memory.stacks.allocated))
+}
+
+/// Whether a small buffer grows beside blocks of the same function, as the array that holds them does.
+fn lists(buffer: &Growth, blocks: &Growth) -> bool {
+    let function = |growth: &Growth| growth.culprit().and_then(|frame| frame.function.clone().zip(frame.file.clone()));
+    [buffer, blocks].iter().all(|growth| growth.what == report::Resource::Heap)
+        && buffer.count_per_second == 0.0
+        && buffer.bytes_per_second <= (MOST_LISTING_EACH * blocks.count_per_second).min(blocks.bytes_per_second / 4.0)
+        && function(buffer).is_some_and(|own| Some(own) == function(blocks))
 }
 
 fn fold_members(accounts: &Accounts, members: Vec<Member>) -> Vec<Cause> {
@@ -113,7 +127,9 @@ fn fold_members(accounts: &Accounts, members: Vec<Member>) -> Vec<Cause> {
         let members: Vec<Member> = cause.members.iter().filter_map(|&index| members[index].take()).collect();
         Some(Cause { growth: describe(accounts, &members, named)?, members })
     });
-    causes.collect()
+    let mut causes = Vec::from_iter(causes);
+    causes.sort_by(|a, b| b.growth.bytes_per_second.total_cmp(&a.growth.bytes_per_second));
+    causes
 }
 
 /// None unless it grows.

@@ -91,7 +91,7 @@ impl Walker {
         }
     }
 
-    /// As [`Self::walk_to`], and on by frame pointers through code without unwind tables, as V8's is. That is slower and
+    /// As [`Self::walk_to`], and on by frame pointers through code without unwind tables, as a JIT's is. That is slower and
     /// less sure, so it is for the stacks of what grows.
     pub fn walk_far(
         &self,
