@@ -98,7 +98,10 @@ pub fn marks_operators(name: &str) -> bool {
 
 /// A quick test by what an object imports, which every one of the allocators passes.
 pub fn may_carry_allocator(has_thread_locals: bool, imports: impl Fn(&[u8]) -> bool) -> bool {
-    has_thread_locals && imports(b"madvise") && (imports(b"sbrk") || imports(b"getrusage") || imports(b"sched_getcpu"))
+    has_thread_locals
+        && imports(b"madvise")
+        && imports(b"pthread_setspecific")
+        && (imports(b"sbrk") || imports(b"getrusage") || imports(b"sched_getcpu"))
 }
 
 /// Sees each function of one object, and then knows its entry points.
