@@ -165,8 +165,8 @@ impl Checker {
                 None => Source::Memory { address },
             },
             _ if state & !WATCHED != UNINITIALISED => return Some(self.origins.get(address)),
-            _ => match in_heap(address).then(|| checker::describe(address as usize)).flatten() {
-                Some(block) => Source::Heap { address, site: block.site },
+            _ => match in_heap(address).then(|| checker::site_at(address as usize)).flatten() {
+                Some(site) => Source::Heap { address, site },
                 None => Source::Memory { address },
             },
         };

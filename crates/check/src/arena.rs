@@ -4,6 +4,7 @@ use core::alloc::{GlobalAlloc, Layout};
 
 use heapwarden_sys::lock::Lock;
 use heapwarden_sys::memory;
+use heapwarden_sys::sparse::Frontier;
 use heapwarden_translator::guest::PAGE;
 
 use crate::layout::{ARENA, ARENA_BYTES};
@@ -14,6 +15,7 @@ struct FreeLists {
     /// Small blocks are packed, and large ones lie apart so that their untouched pages cost nothing.
     next_small: u64,
     next_large: u64,
+    small_frontier: Frontier,
 }
 
 /// Serves the host alone, inside the translator's lock.
@@ -23,7 +25,8 @@ impl Arena {
     /// # Safety
     /// There is only one, and [`ARENA`] is mapped before it is used.
     pub const unsafe fn new() -> Self {
-        Self(Lock::new(FreeLists { heads: [0; 64], next_small: ARENA, next_large: ARENA + (1 << 30) }))
+        let small_frontier = Frontier::new(ARENA, LARGE);
+        Self(Lock::new(FreeLists { heads: [0; 64], next_small: ARENA, next_large: ARENA + (1 << 30), small_frontier }))
     }
 }
 
@@ -44,7 +47,10 @@ unsafe impl GlobalAlloc for Arena {
             return core::mem::replace(head, unsafe { (*head as *const u64).read() }) as *mut u8;
         }
         let (next, end) = match size {
-            ..LARGE => (&mut lists.next_small, ARENA + (1 << 30)),
+            ..LARGE => {
+                lists.small_frontier.reach(lists.next_small);
+                (&mut lists.next_small, ARENA + (1 << 30))
+            }
             _ => (&mut lists.next_large, ARENA + ARENA_BYTES),
         };
         let start = next.next_multiple_of(size.min(PAGE));

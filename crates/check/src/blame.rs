@@ -12,17 +12,17 @@ pub struct Blame {
     pub detail: &'static str,
     /// `pc` is the start of a string function of the C library's, which `detail` names.
     pub is_stand_in: bool,
-    /// At an instruction of the program's own.
-    pub general: Option<[u64; 16]>,
+    /// `pc` is an instruction of the program's own, at which the thread has left translated code.
+    pub is_at_exit: bool,
 }
 
 impl Blame {
     /// For work on the heap alone, which reports nothing.
-    pub const NOWHERE: Self = Self { pc: 0, sp: 0, bp: 0, detail: "", is_stand_in: false, general: None };
+    pub const NOWHERE: Self = Self { pc: 0, sp: 0, bp: 0, detail: "", is_stand_in: false, is_at_exit: false };
 
     pub fn instruction(pc: u64, registers: &Registers) -> Self {
         let (sp, bp) = (registers.general[RSP as usize], registers.general[RBP as usize]);
-        Self { pc, sp, bp, detail: "", is_stand_in: false, general: Some(registers.general) }
+        Self { pc, sp, bp, detail: "", is_stand_in: false, is_at_exit: true }
     }
 
     pub fn origin(&self) -> Origin {

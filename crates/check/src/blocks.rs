@@ -15,17 +15,17 @@ impl Checker {
 
     #[inline(always)]
     fn fence(&self, end: u64, slot_end: u64) {
-        self.shadow.fill(end, slot_end - end, NO_ACCESS);
+        self.shadow.of_heap(end, slot_end - end).fill(NO_ACCESS);
     }
 
     /// Marks the bytes up to a block's end, and the red zone after them.
     #[inline(always)]
     fn paint_to_fence(&self, start: u64, size: u64, slot_end: u64, state: u8) {
         if !self.shadow.claim_heap(start, slot_end) && !self.shadow.is_wide() {
-            as_host(|| self.widen());
+            self.widen_from_guest();
         }
         if size < large::FROM {
-            self.shadow.fill(start, size, state);
+            self.shadow.of_heap(start, size).fill(state);
             self.fence(start + size, slot_end);
         } else {
             self.paint_large(start, size, slot_end, state);
@@ -33,6 +33,13 @@ impl Checker {
     }
 
     #[cold]
+    #[inline(never)]
+    fn widen_from_guest(&self) {
+        as_host(|| self.widen());
+    }
+
+    #[cold]
+    #[inline(never)]
     fn paint_large(&self, start: u64, size: u64, slot_end: u64, state: u8) {
         let by_mapping = self.shadow.large.is_rare(size);
         self.shadow.of(start, size).inspect(|&shadow| self.shadow.large.paint(shadow, state, by_mapping));
@@ -43,12 +50,12 @@ impl Checker {
         }
     }
 
+    #[inline(always)]
     pub fn allocated(&self, start: usize, size: usize, slot_end: usize, zeroed: bool) {
         let (start, size) = (start as u64, size as u64);
         // The slot before has a red zone there, unless it has never been used.
-        if let Some(before) =
-            self.shadow.of(start - RED_ZONE, RED_ZONE).filter(|before| !is_forbidden(before.get(RED_ZONE as usize - 1)))
-        {
+        let before = self.shadow.of_heap(start - RED_ZONE, RED_ZONE);
+        if !is_forbidden(before.get(RED_ZONE as usize - 1)) {
             before.fill(NO_ACCESS);
         }
         self.paint_to_fence(start, size, slot_end as u64, if zeroed { 0 } else { self.fresh() });
@@ -56,14 +63,16 @@ impl Checker {
         self.staleness.tick(&self.shadow);
     }
 
+    #[inline(always)]
     pub fn freed(&self, start: usize, size: usize) {
         self.injector.freed(start as u64);
         self.staleness.freed(&self.shadow, start as u64);
         let (start, size) = (start as u64, size as u64);
-        if size < large::FROM { self.shadow.fill(start, size, NO_ACCESS) } else { self.free_large(start, size) }
+        if size < large::FROM { self.shadow.of_heap(start, size).fill(NO_ACCESS) } else { self.free_large(start, size) }
     }
 
     #[cold]
+    #[inline(never)]
     fn free_large(&self, start: u64, size: u64) {
         self.progress.stop_following(start..start + size);
         let by_mapping = self.shadow.large.is_rare(size) || Note::Mapped.get_after(&self.shadow, start + size) != 0;

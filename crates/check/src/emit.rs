@@ -8,7 +8,7 @@ use heapwarden_translator::{Emitter, Exit};
 
 use crate::frames::{RED_ZONE, RETURNED_REACH};
 use crate::layout::{SKEW, WIDE_MASK};
-use crate::shadow::SPECIAL;
+use crate::shadow::{SPECIAL, VACANT};
 use crate::words::Word;
 
 /// An access that is checked.
@@ -172,6 +172,22 @@ impl Site {
         Some(start)
     }
 
+    /// The same for a store through a pointer to a caller's local that has never been written.
+    pub fn local_stub(self, out: &mut Emitter, next: &Exit) -> Option<u64> {
+        let is_near_base = self.mem.index.is_none() && self.mem.displacement >= -(RED_ZONE as i32);
+        let base = self.mem.base.filter(|_| is_near_base && !self.flags_live)?;
+        let (shadow, start) = (self.direct()?, out.here());
+        out.bytes(&[0x48 | base >> 3, 0x39, 0xc0 | RSP << 3 | base & 7]); // cmp base, rsp
+        out.jump(Some(Condition::BELOW), next.address());
+        for (offset, size) in pieces(self.size, 8) {
+            out.compare_immediate(size, shadow.plus(offset), u32::from_ne_bytes([VACANT; 4]));
+            out.jump(Some(Condition::NOT_EQUAL), next.address());
+        }
+        self.zero(out, shadow);
+        out.jump(None, next.resume_address());
+        Some(start)
+    }
+
     /// A stub for first stores to any fresh memory but that of a frame that may have returned.
     pub fn full_stub(self, out: &mut Emitter, next: &Exit) -> u64 {
         let leave = |out: &mut Emitter| {
@@ -209,5 +225,29 @@ impl Site {
         leave(out);
         out.jump(None, next.resume_address());
         start
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use heapwarden_sys::memory::READ_WRITE;
+    use heapwarden_translator::asm::RDI;
+
+    use super::*;
+
+    #[test]
+    fn the_wide_cut_in_steps_keeps_the_bits_of_its_mask() {
+        let start = heapwarden_sys::sparse::reserve(0, 4096, READ_WRITE | libc::PROT_EXEC).unwrap() as u64;
+        // SAFETY: a fresh mapping that stays.
+        let mut out = unsafe { Asm::new(start, start + 4096) };
+        out.copy(RCX, RDI);
+        cut_wide_in_steps(&mut out);
+        out.copy(RAX, RCX);
+        out.bytes(&[0xc3]);
+        // SAFETY: the code above is a whole function.
+        let cut: extern "C" fn(u64) -> u64 = unsafe { core::mem::transmute(start) };
+        for address in (0..64).flat_map(|bit| [1 << bit, !(1 << bit)]) {
+            assert_eq!(cut(address), address & 0xff_ffff_ffff | (address >> 45 & 3) << 40, "{address:#x}");
+        }
     }
 }

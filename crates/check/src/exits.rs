@@ -52,8 +52,10 @@ impl Stop<'_> {
     pub fn handle(mut self) -> Next {
         let (plan, state) = (self.plan, &mut *self.state);
         let is_plain = state.choice.is_none() && !(state.tainted & plan.usage.addressing).any();
-        let moved = plan.plain_move.as_ref().filter(|_| is_plain);
-        let moved = moved.and_then(|it| self.checker.follow_move(it, state, &self.registers.general, &self.blame));
+        let moved = match &plan.plain_move {
+            Some(plain) if is_plain => self.checker.follow_move(plain, state, &self.registers.general, &self.blame),
+            _ => None,
+        };
         let settled = moved.unwrap_or_else(|| self.follow());
         self.state.keep_only(plan.live_after);
         Word::Filter.set(self.state.filter().into());

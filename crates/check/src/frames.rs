@@ -70,7 +70,12 @@ pub fn has_returned(address: u64, blame: &Blame) -> bool {
 
 #[inline(always)]
 pub fn may_have_returned(address: u64, blame: &Blame) -> bool {
-    (blame.sp - RED_ZONE - 1).wrapping_sub(address) < RETURNED_REACH
+    is_just_below(address, blame.sp)
+}
+
+#[inline(always)]
+pub fn is_just_below(address: u64, sp: u64) -> bool {
+    (sp - RED_ZONE - 1).wrapping_sub(address) < RETURNED_REACH
 }
 
 #[cold]

@@ -151,11 +151,17 @@ impl Injector {
     #[inline(always)]
     pub fn freed(&self, block: u64) {
         if self.kind.load(Relaxed) != NONE {
-            _ = self.doomed.compare_exchange(block, 0, Relaxed, Relaxed);
-            self.faults()
-                .filter(|fault| fault.is_active() && fault.block.load(Relaxed) == block)
-                .for_each(|fault| fault.end(self.kind.load(Relaxed)));
+            self.end_faults(block);
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn end_faults(&self, block: u64) {
+        _ = self.doomed.compare_exchange(block, 0, Relaxed, Relaxed);
+        self.faults()
+            .filter(|fault| fault.is_active() && fault.block.load(Relaxed) == block)
+            .for_each(|fault| fault.end(self.kind.load(Relaxed)));
     }
 
     /// `realloc` has filled the block, which is no write of the program's.
@@ -168,7 +174,7 @@ impl Injector {
     /// Uninitialised bytes are being read. Returns whether we want to hear of every such load.
     pub fn loaded_fresh(&self, address: u64) -> bool {
         let wanted = self.kind.load(Relaxed) == SKIP_INIT;
-        if let Some(fault) = self.active_at(address).filter(|_| wanted) {
+        if wanted && let Some(fault) = self.active_at(address) {
             fault.state.fetch_or(REACHED, Relaxed);
         }
         wanted

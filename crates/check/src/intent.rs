@@ -7,6 +7,7 @@ use heapwarden_runtime::tool_errors::neighbours;
 use heapwarden_translator::asm::{Mem, general};
 use heapwarden_translator::guest::{is_readable, peek};
 use heapwarden_translator::iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind};
+use heapwarden_translator::saved_registers;
 
 use crate::blame::Blame;
 use crate::operand::decode;
@@ -65,7 +66,7 @@ pub fn intended_block(address: u64, size: u64, blame: &Blame) -> Option<BlockVie
     let [Some(before), Some(after)] = neighbours(address as usize) else { return None };
     let past_end = (address as usize).checked_sub(before.start + before.size)?;
     let holds = |block: &BlockView, pointer: u64| (pointer as usize).wrapping_sub(block.start) < block.size.max(1);
-    let pointers = blame.general.map(|registers| pointers(blame.pc, &registers, address)).unwrap_or_default();
+    let pointers = if blame.is_at_exit { pointers(blame.pc, &saved_registers(), address) } else { Default::default() };
     let pointed_to =
         pointers.iter().find_map(|&pointer| [before, after].into_iter().find(|block| holds(block, pointer)));
     let before_start = after.start - address as usize;

@@ -58,7 +58,11 @@ impl Checker {
             Move::Load { to, ref access } => {
                 let address = access.address(registers);
                 let (shadow, states) = self.ordinary(address, access.operand.size, blame)?;
-                let bits = states.map(|states| self.shadow.patterns.bits_of_word(states));
+                let patterns = &self.shadow.patterns;
+                let bits = [
+                    patterns.bits_of_word(states[0]),
+                    if states[1] == 0 { 0 } else { patterns.bits_of_word(states[1]) },
+                ];
                 let origin = match u64::from((u128::from(bits[1]) << 64 | u128::from(bits[0])).trailing_zeros() / 8) {
                     16 => Origin::UNKNOWN,
                     offset => self.origin_of_load(access, address, offset, shadow.get(offset as usize), blame)?,

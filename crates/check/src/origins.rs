@@ -131,18 +131,25 @@ impl Origins {
 
     #[inline(always)]
     pub fn get(&self, address: u64) -> Origin {
+        let ([key, value], offset) = (self.entry(address, 8), address % 8);
+        match key.load(Relaxed) == self.long_copies.load(Relaxed) << AGE_SHIFT | (address - offset) {
+            true => Origin(value.load(Relaxed)).plus(offset),
+            false => self.newest(address),
+        }
+    }
+
+    #[inline(never)]
+    fn newest(&self, address: u64) -> Origin {
         let now = self.long_copies.load(Relaxed) << AGE_SHIFT;
         let find = |size: u64| {
             let (entry, offset) = (self.entry(address, size), address % size);
             let key = entry[0].load(Relaxed) ^ (address - offset);
             (key << (64 - AGE_SHIFT) == 0).then(|| (now.wrapping_sub(key), Origin(entry[1].load(Relaxed)).plus(offset)))
         };
-        match find(8) {
-            Some((0, origin)) => origin,
-            word => {
-                let newest = word.into_iter().chain(find(PIECE)).min_by_key(|found| found.0);
-                newest.map_or(Source::Forgotten.into(), |found| found.1)
-            }
+        match (find(8), find(PIECE)) {
+            (Some(word), Some(piece)) if piece.0 < word.0 => piece.1,
+            (Some(only), _) | (None, Some(only)) => only.1,
+            (None, None) => Source::Forgotten.into(),
         }
     }
 }

@@ -24,7 +24,7 @@ pub struct Plan {
     pub live_after: Places,
     pub memory_check: bool,
     pub flags_live: bool,
-    /// How many of the stubs for first stores the site has been given.
+    /// A bit for each kind of stub for first stores that the site has been given.
     pub stubs: AtomicU8,
     /// The instruction's translation in each context. Zero until it is needed.
     translations: [AtomicU64; 4],
@@ -71,16 +71,16 @@ impl Plan {
     /// Goes to the instruction's translation in `context`.
     #[inline(always)]
     pub fn go_on_in(&self, context: Context) -> Next {
-        let known = &self.translations[usize::from(context) % 4];
-        match known.load(Relaxed) {
-            0 => match exclusive(|engine| engine.plain(self.instruction.ip(), context)) {
-                Some(code) => {
-                    known.store(code, Relaxed);
-                    Next::At(code)
-                }
-                None => Next::Retry(context),
-            },
+        match self.translations[usize::from(context) % 4].load(Relaxed) {
+            0 => self.translate(context),
             code => Next::At(code),
         }
+    }
+
+    #[cold]
+    fn translate(&self, context: Context) -> Next {
+        let code = exclusive(|engine| engine.plain(self.instruction.ip(), context));
+        code.inspect(|&code| self.translations[usize::from(context) % 4].store(code, Relaxed))
+            .map_or(Next::Retry(context), Next::At)
     }
 }

@@ -33,17 +33,73 @@ pub struct Checking {
 }
 
 #[inline(always)]
-fn state_and_registers(thread: &mut Thread) -> (&mut State, &mut Registers) {
+fn state_and_registers<'a>(thread: &'a mut Thread, exit: &Exit) -> (&'a mut State, &'a mut Registers) {
     if thread.tool_data == 0 {
-        thread.tool_data = exclusive(|_| Box::into_raw(Box::new(State::new()))) as u64;
+        thread.tool_data = new_state() as u64;
     }
     // SAFETY: made above, never freed, and used only by the thread that has the record.
-    (unsafe { &mut *(thread.tool_data as *mut State) }, &mut thread.registers)
+    let state = unsafe { &mut *(thread.tool_data as *mut State) };
+    if exit.context != WARY {
+        (state.tainted, state.choice) = (Places::NONE, None);
+    }
+    (state, &mut thread.registers)
+}
+
+#[cold]
+fn new_state() -> *mut State {
+    exclusive(|_| Box::into_raw(Box::new(State::new())))
 }
 
 impl Checking {
     fn entry(&self, pc: u64) -> Option<Entry> {
         self.entries.at(pc).or_else(|| self.stand_ins.arguments(pc).map(|(pc, arguments)| Entry::using(pc, arguments)))
+    }
+
+    #[inline(always)]
+    fn stop(&self, thread: &mut Thread, exit: &'static Exit, plan: &'static Plan) -> Next {
+        let (state, registers) = state_and_registers(thread, exit);
+        let blame = Blame::instruction(exit.pc, registers);
+        Stop { checker: self.checker, exit, plan, registers, state, blame }.handle()
+    }
+
+    #[inline(never)]
+    fn on_rare_exit(&self, thread: &mut Thread, exit: &'static Exit, event: Event) -> Next {
+        let (checker, blame) = (self.checker, Blame::instruction(exit.pc, &thread.registers));
+        // It comes after the instruction's own checks, and has nothing to do with the registers.
+        if let Event::NewFrame { size, is_short } = event {
+            return exclusive(|engine| match is_obsolete(exit) {
+                true => Next::Resume,
+                false => {
+                    Next::At(vacate::add_frame_stub(&mut engine.out, exit, size, is_short, checker.shadow.is_wide()))
+                }
+            });
+        }
+        let (state, registers) = state_and_registers(thread, exit);
+        if checker.widen_if_crowded() {
+            return Next::Retry(exit.context);
+        }
+        let plan = match event {
+            // SAFETY: the number is from such an event.
+            Event::Planned(number) => unsafe { Plan::numbered(number) },
+            Event::Step { memory_check, flags_live } => {
+                Plan::make(exit, memory_check, flags_live, self.loader.contains(&exit.pc))
+            }
+            Event::NewStack => {
+                let was_wide = checker.shadow.is_wide();
+                checker.used_as_stack(blame.sp);
+                return if checker.shadow.is_wide() == was_wide { Next::Resume } else { Next::Retry(exit.context) };
+            }
+            Event::NewFrame { .. } => return Next::Resume,
+            Event::Bound => return exits::bound(state, registers),
+            Event::Entry => {
+                match self.entry(exit.pc) {
+                    Some(entry) => self.enter(entry, state, registers, blame),
+                    None => exits::park_arguments(state, blame.sp, registers),
+                }
+                return Next::Resume;
+            }
+        };
+        self.stop(thread, exit, plan)
     }
 
     fn enter(&self, entry: Entry, state: &mut State, registers: &Registers, blame: Blame) {
@@ -85,46 +141,13 @@ impl Tool for Checking {
     }
 
     fn on_exit(&self, thread: &mut Thread, exit: &'static Exit) -> Next {
-        let (checker, blame) = (self.checker, Blame::instruction(exit.pc, &thread.registers));
-        let event = Event::decode(exit.data());
-        // It comes after the instruction's own checks, and has nothing to do with the registers.
-        if let Event::NewFrame { size, is_short } = event {
-            return exclusive(|engine| match is_obsolete(exit) {
-                true => Next::Resume,
-                false => {
-                    Next::At(vacate::add_frame_stub(&mut engine.out, exit, size, is_short, checker.shadow.is_wide()))
-                }
-            });
-        }
-        let (state, registers) = state_and_registers(thread);
-        if exit.context != WARY {
-            (state.tainted, state.choice) = (Places::NONE, None);
-        }
-        if checker.widen_if_crowded() {
-            return Next::Retry(exit.context);
-        }
-        let plan = match event {
-            // SAFETY: the number is from such an event.
-            Event::Planned(number) => unsafe { Plan::numbered(number) },
-            Event::Step { memory_check, flags_live } => {
-                Plan::make(exit, memory_check, flags_live, self.loader.contains(&exit.pc))
+        match Event::decode(exit.data()) {
+            Event::Planned(number) if !self.checker.shadow.is_crowded() => {
+                // SAFETY: the number is from such an event.
+                self.stop(thread, exit, unsafe { Plan::numbered(number) })
             }
-            Event::NewStack => {
-                let was_wide = checker.shadow.is_wide();
-                checker.used_as_stack(blame.sp);
-                return if checker.shadow.is_wide() == was_wide { Next::Resume } else { Next::Retry(exit.context) };
-            }
-            Event::NewFrame { .. } => return Next::Resume,
-            Event::Bound => return exits::bound(state, registers),
-            Event::Entry => {
-                match self.entry(exit.pc) {
-                    Some(entry) => self.enter(entry, state, registers, blame),
-                    None => exits::park_arguments(state, blame.sp, registers),
-                }
-                return Next::Resume;
-            }
-        };
-        Stop { checker, exit, plan, registers, state, blame }.handle()
+            event => self.on_rare_exit(thread, exit, event),
+        }
     }
 
     fn thread_started(&self, thread: &mut Thread) {

@@ -120,22 +120,29 @@ impl Checker {
     /// A store of an initialised value has failed its check. If it only met fresh memory, it need not come again.
     pub fn add_stub(&self, exit: &Exit, plan: &Plan, access: &Access, address: u64) {
         const SHORT: u8 = 1;
-        const FULL: u8 = 2;
+        const LOCAL: u8 = 2;
+        const FULL: u8 = 4;
         let Some(shadow) = self.shadow.of(address, access.operand.size.into()) else {
             return self.shadow.note_stray_stop();
         };
-        if plan.stubs.load(Relaxed) == FULL || shadow.summary() == 0 || !shadow.is_ordinary() {
+        let stubs = plan.stubs.load(Relaxed);
+        if stubs & FULL != 0 || shadow.summary() == 0 || !shadow.is_ordinary() {
             return;
         }
         let (mem, size, wide) = (access.operand.mem, access.operand.size, self.shadow.is_wide());
         let site = Site { mem, fixed: access.fixed, size, flags_live: plan.flags_live, wide };
-        let wants_short = plan.stubs.load(Relaxed) == 0 && in_heap(address) && shadow.summary() & SPECIAL == 0;
+        let wants_short = stubs & SHORT == 0 && in_heap(address) && shadow.summary() & SPECIAL == 0;
+        let wants_local = stubs & LOCAL == 0 && shadow.get(0) == VACANT;
         exclusive(|engine| {
             if !engine.out.is_diverted(exit) {
                 let next = engine.out.copy_exit(exit, exit.data());
-                let short = wants_short.then(|| site.short_stub(&mut engine.out, next)).flatten();
-                plan.stubs.store(if short.is_some() { SHORT } else { FULL }, Relaxed);
-                let stub = short.unwrap_or_else(|| site.full_stub(&mut engine.out, next));
+                let special = match (wants_short, wants_local) {
+                    (true, _) => site.short_stub(&mut engine.out, next).zip(Some(SHORT)),
+                    (_, true) => site.local_stub(&mut engine.out, next).zip(Some(LOCAL)),
+                    _ => None,
+                };
+                let (stub, kind) = special.unwrap_or_else(|| (site.full_stub(&mut engine.out, next), FULL));
+                plan.stubs.fetch_or(kind, Relaxed);
                 engine.out.divert(exit, stub);
             }
         });

@@ -53,6 +53,8 @@ pub struct Config {
     /// Another tool checks every access. Blocks stay close together from `base` up, have this many bytes between them
     /// and wait in quarantine whole. Canaries and poison are not checked.
     pub red_zone: Option<usize>,
+    /// From a block to that tool's record of it, if it keeps one.
+    pub shadow_offset: Option<usize>,
     pub huge_pages: bool,
     /// A site's span takes no new blocks once it is this old by [`Heap::now`], unless too much room would be wasted.
     pub seal_after: u32,
@@ -147,7 +149,7 @@ impl Heap {
         // Span 0 stands for "none".
         self.spans.grow(1)?;
         self.span_count.set(1);
-        self.pages.lock().start(config.huge_pages, window);
+        self.pages.lock().start(config.huge_pages, config.shadow_offset, window);
         self.released.place(window);
         self.guards.place(window);
         self.start_pools(config.arenas, window)

@@ -60,7 +60,8 @@ impl World {
             groups: vec![],
         });
         world.memory.place(&mut window, 0, 1 << 30);
-        let config = Config { base, arenas: 2, lean, red_zone: None, huge_pages: false, seal_after: 3 };
+        let config =
+            Config { base, arenas: 2, lean, red_zone: None, shadow_offset: None, huge_pages: false, seal_after: 3 };
         world.heap.start(&config, &mut window).unwrap();
         world.heap.guards.start(guard_regions, 0);
         let group = |site, class| if site == 0 { class as u16 } else { world.heap.new_group(site, class).unwrap() };

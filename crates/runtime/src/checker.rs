@@ -113,6 +113,12 @@ fn nearest(address: usize) -> Option<Block<'static>> {
     })
 }
 
+/// The site of the block whose slot holds an address.
+#[inline]
+pub fn site_at(address: usize) -> Option<u32> {
+    HEAP.block_at(address).filter(|block| block.tag.0 != 0).map(|block| block.tag.site())
+}
+
 pub fn describe(address: usize) -> Option<BlockView> {
     nearest(address).map(BlockView::from)
 }

@@ -11,7 +11,7 @@ use heapwarden_detectors::scan::KeptKinds;
 pub struct Hooks {
     /// Aligned to a huge page. None lets the runtime choose.
     pub heap_base: Option<usize>,
-    /// From a block to the tool's record of it, which is fetched into the cache along with the block.
+    /// From a block to the tool's record of it, which is faulted in and fetched along with the block. Zero if none.
     pub shadow_offset: usize,
     /// The fewest bytes after each block, from 1 to 256. The first block of all has none before it.
     pub red_zone: usize,

@@ -88,6 +88,7 @@ fn heap_config() -> heap::Config {
         arenas: 2 * process::usable_cpus(),
         lean: OPTIONS.lean && hooks.is_none(),
         red_zone: hooks.map(|hooks| hooks.red_zone),
+        shadow_offset: hooks.map(|hooks| hooks.shadow_offset).filter(|&offset| offset != 0),
         huge_pages: OPTIONS.may_use(Features::HUGE_PAGES),
         // A checker proves idleness block by block, and has no use for pages of one age.
         seal_after: if hooks.is_some() { u32::MAX } else { heapwarden_detectors::aging::seal_after(&OPTIONS) },

@@ -37,7 +37,15 @@ impl Place {
 
     pub fn heap_config(self) -> Config {
         let base = HEAPS + self.0 * HEAP_SHIFT;
-        Config { base, arenas: 1, lean: false, red_zone: None, huge_pages: false, seal_after: u32::MAX }
+        Config {
+            base,
+            arenas: 1,
+            lean: false,
+            red_zone: None,
+            shadow_offset: None,
+            huge_pages: false,
+            seal_after: u32::MAX,
+        }
     }
 
     /// Makes the place fit for another heap.

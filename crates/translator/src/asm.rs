@@ -76,6 +76,7 @@ impl Mem {
     }
 
     /// The address without the segment's base.
+    #[inline(always)]
     pub fn address(&self, registers: &[u64; 16]) -> u64 {
         let base = self.base.map_or(0, |base| registers[base as usize]);
         let index = self.index.map_or(0, |(index, scale)| registers[index as usize] << scale);
@@ -105,7 +106,7 @@ pub struct Asm {
 impl Asm {
     /// # Safety
     /// The range must be writable, for good, and belong to this assembler.
-    pub(crate) unsafe fn new(start: u64, end: u64) -> Self {
+    pub unsafe fn new(start: u64, end: u64) -> Self {
         Self { position: start, end }
     }
 

@@ -1,7 +1,8 @@
 //! Where each piece of guest code was translated to.
 
-use alloc::vec;
 use alloc::vec::Vec;
+
+use heapwarden_sys::memory::{self, Hint};
 
 /// Names something that the tool knows at translation time. Code is translated once for each context that reaches
 /// it. Zero is the usual one, in which threads and signal handlers start.
@@ -35,9 +36,17 @@ pub(crate) struct Blocks {
     used: usize,
 }
 
+fn empty_slots(count: usize) -> Vec<Slot> {
+    let mut slots = Vec::<Slot>::with_capacity(count);
+    let start = slots.as_ptr().addr();
+    let _ = memory::hint(start..start + count * size_of::<Slot>(), Hint::Populate);
+    slots.resize(count, Slot::default());
+    slots
+}
+
 impl Blocks {
     pub(crate) fn new() -> Self {
-        Self { slots: vec![Slot::default(); 1 << 14], used: 0 }
+        Self { slots: empty_slots(1 << 14), used: 0 }
     }
 
     fn tag(context: Context, entry: Entry) -> u32 {
@@ -78,7 +87,7 @@ impl Blocks {
     }
 
     fn rebuild(&mut self, size: usize, keep: impl Fn(&Slot) -> bool) {
-        let old = core::mem::replace(&mut self.slots, vec![Slot::default(); size]);
+        let old = core::mem::replace(&mut self.slots, empty_slots(size));
         self.used = 0;
         old.into_iter().filter(|slot| slot.code != 0 && keep(slot)).for_each(|slot| self.put(slot));
     }

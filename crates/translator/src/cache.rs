@@ -6,7 +6,7 @@ use core::ops::{Deref, DerefMut};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use heapwarden_sys::memory::{self, Hint, READ_WRITE};
-use heapwarden_sys::sparse;
+use heapwarden_sys::sparse::{self, Frontier};
 
 use crate::asm::{Asm, Condition};
 use crate::blocks::Context;
@@ -98,6 +98,7 @@ pub struct Emitter {
     hot: Asm,
     cold: Asm,
     constants: Asm,
+    frontiers: [Frontier; 2],
     shared_literals: BTreeMap<u64, u64>,
     pub(crate) start: u64,
     pub(crate) switch: Switch,
@@ -142,7 +143,25 @@ impl Emitter {
         };
         let switch = generate_switch(&mut hot);
         let (shared_literals, has_quick_pext) = (BTreeMap::new(), !(0x15..=0x18).contains(&processor_family()));
-        Some(Self { hot, cold, constants, shared_literals, start, switch, gs_base, threaded: false, has_quick_pext })
+        let frontiers = [start, cold_start].map(|start| Frontier::new(start, 64 << 10));
+        Some(Self {
+            hot,
+            cold,
+            constants,
+            frontiers,
+            shared_literals,
+            start,
+            switch,
+            gs_base,
+            threaded: false,
+            has_quick_pext,
+        })
+    }
+
+    /// More code is about to be written.
+    pub(crate) fn prepare(&mut self) {
+        self.frontiers[0].reach(self.hot.here() + 512);
+        self.frontiers[1].reach(self.cold.here() + 512);
     }
 
     /// Stores a value within reach of `rip`, and returns its address.

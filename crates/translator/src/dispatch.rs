@@ -14,7 +14,22 @@ pub(crate) extern "C" fn handle_exit(thread: &mut Thread) {
     // SAFETY: the exit has just stored its own offset.
     let exit = unsafe { &*((shared().cache + Word::Exit.get()) as *const Exit) };
     thread.pc = exit.pc;
-    let code = match exit.reason {
+    // A tool's exits are the only ones that come again and again.
+    Word::Resume.set(if exit.reason == Reason::Tool { ask_tool(thread, exit) } else { handle_any(thread, exit) });
+}
+
+#[inline(always)]
+fn ask_tool(thread: &mut Thread, exit: &'static Exit) -> u64 {
+    match shared().tool.on_exit(thread, exit) {
+        Next::Resume => exit.resume_address(),
+        Next::Retry(context) => locate(thread, exit.pc, context),
+        Next::At(code) => code,
+    }
+}
+
+#[inline(never)]
+fn handle_any(thread: &mut Thread, exit: &'static Exit) -> u64 {
+    match exit.reason {
         Reason::Jump | Reason::Call => {
             thread.registers.general[RSP as usize] += if exit.reason == Reason::Call { 8 } else { 0 };
             exclusive(|engine| engine.link(exit)).unwrap_or_else(|| stray(thread, exit.pc))
@@ -29,13 +44,8 @@ pub(crate) extern "C" fn handle_exit(thread: &mut Thread) {
         Reason::Syscall => syscalls::perform(thread, exit),
         Reason::FarBranch => lose_track(exit, "a far jump, call or return"),
         Reason::GsBase => lose_track(exit, "a write to the gs base, which is ignored"),
-        Reason::Tool => match shared().tool.on_exit(thread, exit) {
-            Next::Resume => exit.resume_address(),
-            Next::Retry(context) => locate(thread, exit.pc, context),
-            Next::At(code) => code,
-        },
-    };
-    Word::Resume.set(code);
+        Reason::Tool => ask_tool(thread, exit),
+    }
 }
 
 /// Tells the tool the first time that the exit is taken.

@@ -43,6 +43,6 @@ pub use install::install;
 pub use process::{cache_range, exclusive, is_obsolete};
 pub use switch::enter;
 pub use tables::TABLE_BYTES;
-pub use thread::{Registers, Thread};
+pub use thread::{Registers, Thread, saved_registers};
 pub use tool::{Instrumenter, Next, Step, Tool};
 pub use words::{TOOL_WORDS, clear_spills, set_tool_word, tool_word, tool_word_operand};

@@ -56,6 +56,7 @@ pub(crate) fn owns(address: u64) -> bool {
 }
 
 /// Where the guest goes to run `pc`.
+#[inline(never)]
 pub(crate) fn locate(thread: &mut Thread, pc: u64, context: Context) -> u64 {
     exclusive(|engine| engine.plain(pc, context)).unwrap_or_else(|| stray(thread, pc))
 }

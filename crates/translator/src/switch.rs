@@ -36,13 +36,23 @@ pub(crate) fn generate(out: &mut Asm) -> Switch {
     let committed = out.here();
     out.compare_immediate(1, field(offset_of!(Thread, pending)), 0);
     let signalled = out.jump_forward(Some(Condition::NOT_EQUAL));
-    out.op(4, &[0xff], 6, flags); // push
-    out.bytes(&[0x9d]); // popfq
-    (0..16).rev().for_each(|register| out.load(register, general(register)));
+    out.copy(RCX, RAX);
+    load_flags(out, Mem { base: Some(RCX), ..flags });
+    for register in (0..16).filter(|&register| register != RCX).chain([RCX]) {
+        out.load(register, Mem { base: Some(RCX), ..general(register) });
+    }
     out.op(4, &[0xff], 4, Word::Resume.operand()); // jmp
     out.bind(signalled);
     out.bytes(&[0xcc, 0xcc]);
     Switch { to_host, to_guest, committed, end: out.here() }
+}
+
+/// Sets the flags that the host may have changed, in less time than `popfq` takes. Spoils `rax`.
+fn load_flags(out: &mut Asm, flags: Mem) {
+    out.load_extended(2, RAX, flags);
+    out.bytes(&[0x66, 0xc1, 0xc0, 8]); // rol ax, 8
+    out.bytes(&[0xa8, 4, 0x74, 1, 0xfd]); // test al, DIRECTION; jz over; std
+    out.bytes(&[0x24, 8, 0x04, 0x78, 0x9e]); // and al, OVERFLOW; add al, 0x78; sahf
 }
 
 /// Calls the dispatcher from a frame that leads a debugger to the guest's registers, as a signal frame would.

@@ -50,6 +50,12 @@ pub struct Thread {
     pub tool_data: u64,
 }
 
+/// The guest's general registers, as the calling thread's last exit saved them. For the host only.
+pub fn saved_registers() -> [u64; 16] {
+    // SAFETY: a thread that has made an exit has a record, which starts with them.
+    unsafe { (Word::Thread.get() as *const [u64; 16]).read_volatile() }
+}
+
 impl Thread {
     pub(crate) fn signal_stack(&self) -> SignalStack {
         SignalStack { start: self.host_stack - HOST_STACK - SIGNAL_STACK, flags: 0, size: SIGNAL_STACK }

@@ -5,11 +5,13 @@
 //! the widest gap that the process leaves in the low 32 bits. When it or a stack needs a chunk that is taken, code is
 //! translated again with a wider cut, which leaves the heap's shadow where it is.
 
+mod glance;
 pub mod large;
 mod owners;
 mod range;
 mod states;
 
+pub use glance::Glance;
 pub use owners::ShadowMap;
 pub use range::Shadow;
 pub use states::*;

@@ -5,6 +5,7 @@ use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
 
 use heapwarden_sys::memory::{self, Hint};
 
+use super::glance::{self, Glance};
 use super::large::{self, LargeRanges};
 use super::range::Shadow;
 use super::states::Patterns;
@@ -80,6 +81,7 @@ impl ShadowMap {
         self.stray_stops.fetch_add(1, Relaxed);
     }
 
+    #[inline(always)]
     pub fn is_crowded(&self) -> bool {
         self.stray_stops.load(Relaxed) >= MOST_STRAY_STOPS && !self.is_wide()
     }
@@ -120,6 +122,20 @@ impl ShadowMap {
         Some(
             self.at(index, if length <= CHUNK - address % CHUNK { length } else { self.owned_length(address, length) }),
         )
+    }
+
+    /// For a range that lies in the heap.
+    #[inline(always)]
+    pub fn of_heap(&self, address: u64, length: u64) -> Shadow {
+        self.at(address % WINDOW_BYTES, length)
+    }
+
+    /// None for a long range, and for one that ends too near the end of a chunk.
+    #[inline(always)]
+    pub fn glance(&self, address: u64, length: u64) -> Option<Glance> {
+        let is_short = length <= glance::LONGEST && address % CHUNK + length + 16 <= CHUNK;
+        // SAFETY: the 16 bytes after the range are in its chunk.
+        is_short.then(|| unsafe { Glance::new(self.at(self.index(address), length)) })
     }
 
     #[cold]

@@ -26,6 +26,7 @@ impl Shadow {
     }
 
     /// Where the shadow itself lies.
+    #[inline(always)]
     pub fn range(self) -> Range<usize> {
         self.start.addr()..self.start.addr() + self.length
     }

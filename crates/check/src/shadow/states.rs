@@ -43,6 +43,18 @@ pub fn bytes_equal(word: u64, state: u8) -> u64 {
     (!(((differences & LOW) + LOW) | differences | LOW) >> 7) * 0xff
 }
 
+/// Changes the bytes of a word that are not zero, which are few.
+#[inline(always)]
+fn map_bytes(mut word: u64, change: impl Fn(u8) -> u8) -> u64 {
+    let mut changed = 0;
+    while word != 0 {
+        let shift = word.trailing_zeros() & !7;
+        changed |= u64::from(change((word >> shift) as u8)) << shift;
+        word &= !(0xff << shift);
+    }
+    changed
+}
+
 /// Gives a state to each pattern of uninitialised bits, the first time that it is stored. Once the states run out, a
 /// new pattern shares the state of the largest one inside it, which can only lose a report.
 pub struct Patterns {
@@ -88,18 +100,14 @@ impl Patterns {
     #[inline(always)]
     pub fn bits_of_word(&self, states: u64) -> u64 {
         let whole = bytes_equal(states, UNINITIALISED) | bytes_equal(states, COPIED) | bytes_equal(states, VACANT);
-        if states & !whole == 0 {
-            whole
-        } else {
-            u64::from_le_bytes(states.to_le_bytes().map(|state| self.bits(state)))
-        }
+        if states & !whole == 0 { whole } else { map_bytes(states & !whole, |state| self.bits(state)) | whole }
     }
 
     #[inline(always)]
     pub fn states_of_word(&self, bits: u64) -> u64 {
         match bits == bytes_equal(bits, 0xff) {
             true => bits & u64::from_ne_bytes([COPIED; 8]),
-            false => u64::from_le_bytes(bits.to_le_bytes().map(|bits| self.state(bits))),
+            false => map_bytes(bits, |bits| self.state(bits)),
         }
     }
 

@@ -13,11 +13,11 @@ use functions::*;
 use heapwarden_translator::asm::{RDI, RDX, RSI, Reg};
 
 use crate::blame::Blame;
-use crate::{CHECKER, STAND_INS, overlap};
+use crate::shadow::Glance;
+use crate::{CHECKER, STAND_INS, frames, overlap};
 
 /// A call of a stand-in.
 pub struct Caller {
-    name: &'static str,
     /// In [`FUNCTIONS`].
     index: usize,
     /// As they were at the function's first instruction.
@@ -29,10 +29,14 @@ pub struct Caller {
 pub type Observer = fn(&Caller, u64, u64, bool);
 
 impl Caller {
+    fn name(&self) -> &'static str {
+        FUNCTIONS[self.index].0
+    }
+
     #[inline(always)]
     fn blame(&self) -> Blame {
         let pc = STAND_INS.originals[self.index].load(Ordering::Relaxed);
-        Blame { pc, sp: self.sp, bp: self.bp, detail: self.name, is_stand_in: true, general: None }
+        Blame { pc, sp: self.sp, bp: self.bp, detail: self.name(), is_stand_in: true, is_at_exit: false }
     }
 
     #[inline(always)]
@@ -43,14 +47,53 @@ impl Caller {
     }
 
     #[inline(always)]
+    fn glance(&self, address: u64, length: u64) -> Option<Glance> {
+        CHECKER.shadow.glance(address, length).filter(|_| STAND_INS.observer.load(Ordering::Relaxed) == 0)
+    }
+
+    #[inline(always)]
+    fn is_clear(&self, address: u64, length: u64) -> bool {
+        self.glance(address, length).is_some_and(Glance::is_clear)
+    }
+
+    /// False, with nothing changed, if there may be more to a write than making the bytes initialised.
+    #[inline(always)]
+    fn try_define(&self, address: u64, length: u64) -> bool {
+        !frames::is_just_below(address, self.sp) && self.glance(address, length).is_some_and(Glance::define)
+    }
+
+    #[inline(always)]
     fn read(&self, address: u64, length: u64) {
-        if !self.observed(address, length, false) {
-            CHECKER.read(address, length, &self.blame());
+        if !self.is_clear(address, length) {
+            self.read_carefully(address, length);
         }
     }
 
     #[inline(always)]
     fn write(&self, address: u64, length: u64) {
+        if !self.try_define(address, length) {
+            self.write_carefully(address, length);
+        }
+    }
+
+    #[inline(always)]
+    fn copy(&self, to: u64, from: u64, length: u64) {
+        if !(self.is_clear(from, length) && self.try_define(to, length)) {
+            self.copy_carefully(to, from, length);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn read_carefully(&self, address: u64, length: u64) {
+        if !self.observed(address, length, false) {
+            CHECKER.read(address, length, &self.blame());
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn write_carefully(&self, address: u64, length: u64) {
         if !self.observed(address, length, true) {
             CHECKER.write(address, length, &self.blame());
         }
@@ -59,16 +102,25 @@ impl Caller {
     /// The function may not be given ranges that overlap.
     #[inline(always)]
     fn apart(&self, to: u64, written: u64, from: u64, read: u64) {
-        if overlap::overlap(to, written, from, read) && STAND_INS.observer.load(Ordering::Relaxed) == 0 {
-            match self.name {
+        if overlap::overlap(to, written, from, read) {
+            self.report_overlap(to, from, read);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn report_overlap(&self, to: u64, from: u64, read: u64) {
+        if STAND_INS.observer.load(Ordering::Relaxed) == 0 {
+            match self.name() {
                 "memcpy" | "memmove" => CHECKER.overlaps.report_unless_moved(to, from, read, &self.blame()),
                 _ => overlap::report(to, from, read, &self.blame()),
             }
         }
     }
 
-    #[inline(always)]
-    fn copy(&self, to: u64, from: u64, length: u64) {
+    #[cold]
+    #[inline(never)]
+    fn copy_carefully(&self, to: u64, from: u64, length: u64) {
         if !(self.observed(from, length, false) && self.observed(to, length, true)) {
             CHECKER.copy(to, from, length, &self.blame());
         }
@@ -89,7 +141,7 @@ macro_rules! stand_ins {
         &[$(($name, {
             #[allow(unused_variables)]
             unsafe extern "C" fn body($a: u64, $b: u64, $c: u64, $d: u64, sp: u64, bp: u64) -> u64 {
-                let $caller = &Caller { name: $name, index: const { position(NAMES, $name) }, sp, bp };
+                let $caller = &Caller { index: const { position(NAMES, $name) }, sp, bp };
                 // SAFETY: the program has called the C function of this name.
                 unsafe { $body }
             }

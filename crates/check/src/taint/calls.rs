@@ -40,10 +40,14 @@ impl State {
     /// Drops what waits for deeper calls, which `longjmp` has passed over. Generated code keeps to conventions of its
     /// own, so a register that has changed is left alone.
     pub fn unpark(&mut self, slot: u64, return_address: u64, registers: &Registers) {
-        while let Some(&parked) = self.innermost().filter(|parked| parked.slot <= slot) {
+        while let Some(parked) = self.innermost().filter(|parked| parked.slot <= slot) {
+            let (places, is_this_call) =
+                (parked.places, (parked.slot, parked.return_address) == (slot, return_address));
             (self.parked_end, self.parked_count) = (self.parked_end.wrapping_sub(1), self.parked_count - 1);
-            if (parked.slot, parked.return_address) == (slot, return_address) {
-                for (saved, place) in parked.saved.iter().zip(parked.places.iter()) {
+            let index = usize::from(self.parked_end) % self.parked.len();
+            if is_this_call {
+                for (count, place) in places.iter().enumerate().take(self.parked[index].saved.len()) {
+                    let saved = self.parked[index].saved[count];
                     if value(registers, place) == saved.value {
                         self.set_word(place, saved.bits, saved.origin);
                     }

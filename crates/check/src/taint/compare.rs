@@ -39,7 +39,8 @@ pub fn flag(condition: u64, undefined: bool) -> u64 {
 
 pub fn undefined_after_compare(left: Partial, right: Partial, sign: u64) -> u64 {
     let order = |strict, or_equal, bias: u64| {
-        let [left, right] = [left, right].map(|side| Partial { value: side.value ^ bias, ..side });
+        let biased = |side: Partial| Partial { value: side.value ^ bias, ..side };
+        let (left, right) = (biased(left), biased(right));
         flag(strict, (left.least() < right.most()) != (left.most() < right.least()))
             | flag(or_equal, (left.least() <= right.most()) != (left.most() <= right.least()))
     };

@@ -68,8 +68,8 @@ impl Pages {
         }
     }
 
-    pub fn start(&mut self, huge_pages: bool, window: &mut Window) {
-        self.filling.huge_pages = huge_pages;
+    pub fn start(&mut self, huge_pages: bool, shadow_offset: Option<usize>, window: &mut Window) {
+        (self.filling.huge_pages, self.filling.shadow_offset) = (huge_pages, shadow_offset);
         self.store.place(window);
     }
 

@@ -90,6 +90,7 @@ impl Engine {
         if region.volatile {
             self.out.align(8);
         }
+        self.out.prepare();
         let code = self.out.here();
         self.remember(pc, context, Entry::Plain, code);
         trace::translate(self, region, source, context);
