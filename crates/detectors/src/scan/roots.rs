@@ -25,6 +25,8 @@ pub enum Kind {
     Private,
     Shared,
     Sealed,
+    /// Generated instructions, whose operands are not aligned.
+    Code,
 }
 
 #[derive(Clone, Copy)]
@@ -142,6 +144,7 @@ impl<'a> Roots<'a> {
             _ if is_device || is_kernels => None,
             (_, true, true) => Some(Kind::Shared),
             (true, false, true) if in_memory_only => Some(Kind::Shared),
+            (true, _, false) if mapping.executable && anonymous && !name.starts_with(b"[stack") => Some(Kind::Code),
             (_, true, false) => Some(Kind::Private),
             (true, false, false) if anonymous || (!mapping.executable && self.residency.knows_written_pages()) => {
                 Some(Kind::Private)

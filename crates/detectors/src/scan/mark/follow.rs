@@ -1,5 +1,6 @@
 //! Reads words, and marks the blocks that they point into.
 
+use core::cell::Cell;
 use core::ops::Range;
 
 use heapwarden_arch as arch;
@@ -103,6 +104,18 @@ impl Marker<'_> {
                 if (line.iter().map(near).fold(0, |any, near| any | near) as isize) < 0 {
                     marker.follow_values(address, line);
                 }
+            }
+        });
+    }
+
+    /// Takes any eight bytes for a word.
+    pub(super) fn follow_code(&mut self, range: Range<usize>) {
+        self.follow_root_words(range.clone());
+        let before = Cell::new(0);
+        self.for_each_page(range, |marker, first, words| {
+            for (address, &word) in (first..).step_by(8).zip(words) {
+                let both = (word as u128) << 64 | before.replace(word) as u128;
+                (1..8).for_each(|bytes| marker.follow_value((both >> (8 * bytes)) as usize, address));
             }
         });
     }

@@ -248,13 +248,18 @@ impl<'a> Marker<'a> {
     pub fn mark_from(&mut self, roots: &Roots) {
         let residency = self.residency;
         for costly in [false, true] {
-            for root in roots.ranges.iter().filter(|root| matches!(root.kind, Kind::Shared | Kind::Sealed) == costly) {
+            for root in roots
+                .ranges
+                .iter()
+                .filter(|root| matches!(root.kind, Kind::Shared | Kind::Sealed | Kind::Code) == costly)
+            {
                 match root.kind {
                     _ if self.unmarked == 0 => return,
                     Kind::Registers => self.follow_words(root.start..root.end),
                     Kind::Shared => {
                         residency.for_each_shared_run(root.start..root.end, |run| self.follow_root_words(run))
                     }
+                    Kind::Code => residency.for_each_run(root.start..root.end, false, |run| self.follow_code(run)),
                     _ => residency.for_each_run(root.start..root.end, false, |run| self.follow_root_words(run)),
                 }
                 if self.referrers.is_none() {
