@@ -97,6 +97,26 @@ pub fn join_traces(findings: &mut Vec<Finding>) {
     }
 }
 
+/// Leaks whose stacks read the same, as those of an unrolled loop do, are one.
+pub fn join_twins(findings: &mut Vec<Finding>) {
+    let lines = |finding: &Finding| {
+        let frames = finding.stacks.allocated.iter();
+        let places: Vec<_> = frames
+            .map(|frame| {
+                (&frame.module, &frame.file, frame.line, frame.column, frame.offset.filter(|_| frame.line.is_none()))
+            })
+            .collect();
+        (finding.kind == Kind::Leak && !places.is_empty()).then(|| hash(&(places, &finding.notes)))
+    };
+    let mut positions = HashMap::new();
+    for finding in std::mem::take(findings) {
+        match lines(&finding).map(|lines| *positions.entry(lines).or_insert(findings.len())) {
+            Some(twin) if twin < findings.len() => fold(&mut findings[twin], finding),
+            _ => findings.push(finding),
+        }
+    }
+}
+
 fn fold(into: &mut Finding, mut other: Finding) {
     if into.estimate.is_some() || other.estimate.is_some() {
         let range = |of: &Finding| of.estimate.as_ref().map_or((of.count, of.count), |range| (range.low, range.high));
@@ -166,6 +186,18 @@ mod tests {
         (1..=1000).for_each(|pid| _ = findings.add(7, leak(pid)));
         let all: Vec<_> = findings.iter().map(|leak| (leak.count, leak.bytes, leak.pids.len())).collect();
         assert_eq!(all, [(2000, 10_000, MAX_PIDS)]);
+    }
+
+    #[test]
+    fn leaks_are_one_if_only_their_addresses_differ_and_they_have_lines() {
+        let at = |(line, offset)| {
+            let mut leak = leak(1);
+            leak.stacks.allocated = vec![heapwarden_report::Frame { line, offset: Some(offset), ..Default::default() }];
+            leak
+        };
+        let mut findings = [(Some(7), 1), (Some(8), 2), (Some(7), 3), (None, 4), (None, 5)].map(at).to_vec();
+        join_twins(&mut findings);
+        assert!(findings.iter().map(|leak| leak.bytes).eq([20, 10, 10, 10]));
     }
 
     #[test]

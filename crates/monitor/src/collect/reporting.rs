@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use heapwarden_report::{Finding, Gap, GapRecord, Process, Report};
 
-use super::findings::{Findings, join_traces};
+use super::findings::{Findings, join_traces, join_twins};
 use super::image::{Answer, Image};
 use super::sampling::{Answers, State};
 use super::{Collector, Tenant, results};
@@ -21,6 +21,7 @@ impl Collector<'_> {
         report.exit = self.first_exit.clone();
         report.findings.extend(results.findings.iter().cloned());
         join_traces(&mut report.findings);
+        join_twins(&mut report.findings);
         self.past_processes().chain(self.running().map(unsettled)).for_each(|process| report.add_process(process));
         report.processes.sort_by_key(|process| Some(process.pid) != self.first);
         if let Some(first) = report.processes.first_mut().filter(|process| Some(process.pid) == self.first) {
@@ -69,6 +70,7 @@ impl Collector<'_> {
             missed.for_each(|process| report.add_process(Process { live_bytes: None, ..process }));
         }
         report.findings.extend(groups.iter().cloned());
+        join_twins(&mut report.findings);
         report.aging = results::aging(statistics.iter(), stale_after_millis);
         self.describe_session(report);
         if groups.overflowed() && !report.has_gap(Gap::TooManyFindings) {
