@@ -40,6 +40,47 @@ fn a_collectors_scan_of_its_stack_is_counted_and_shown_on_request() {
 }
 
 #[test]
+fn a_function_with_a_replacement_for_valgrind_is_excused_and_no_other() {
+    let program = Program::build_with("programs/replaced.c", "-O2 -rdynamic");
+    let report = Session::new("check").args([&program.path]).output().report();
+    let is_guilty = |stack| program.has_line(stack, program.line("wrong guilty"));
+    assert!(matches!(&report.findings[..], [only] if is_guilty(&only.stacks.at)), "{:?}", report.findings);
+    assert!(report.check.is_some_and(|figures| figures["branches_in_replaced_functions"] == 1));
+}
+
+#[test]
+fn a_runtime_is_recognised_when_its_program_headers_have_been_moved() {
+    let program = Program::build_with("programs/collector.c", "-O2");
+    let mut file = std::fs::read(&program.path).unwrap();
+    move_program_headers(&mut file);
+    let folder = tempfile::tempdir().unwrap();
+    let (bytes, moved) = (folder.path().join("bytes"), folder.path().join("moved"));
+    std::fs::write(&bytes, file).unwrap();
+    // By another process: a child that a test forks meanwhile would hold our descriptor, and the file would be busy.
+    Session::bare("install").args([&bytes, &moved]).output().assert_code(0);
+    let report = Session::new("check").args([&moved]).output().report();
+    assert!(report.findings.is_empty() && report.check.is_some_and(|figures| figures["uses_by_collectors"] == 20));
+}
+
+/// As BOLT does: to a new last segment, whose address is its offset. The segment takes the header of a note.
+fn move_program_headers(file: &mut Vec<u8>) {
+    const MOVED_TO: u64 = 1 << 20;
+    let count = usize::from(file[0x38]);
+    let mut headers: Vec<[u8; 56]> = file[0x40..].as_chunks().0[..count].to_vec();
+    let bytes = 56 * count as u64;
+    let header =
+        |kind: u64| [kind | 4 << 32, MOVED_TO, MOVED_TO, MOVED_TO, bytes, bytes, 8].map(u64::to_le_bytes).concat();
+    let position =
+        |headers: &[[u8; 56]], kind: u32| headers.iter().position(|it| it[..4] == kind.to_le_bytes()).unwrap();
+    let own = position(&headers, libc::PT_PHDR);
+    headers[own].copy_from_slice(&header(libc::PT_PHDR.into()));
+    headers.remove(position(&headers, libc::PT_NOTE));
+    file[0x20..0x28].copy_from_slice(&MOVED_TO.to_le_bytes());
+    file.resize(MOVED_TO as usize, 0);
+    file.extend([headers.concat(), header(libc::PT_LOAD.into())].concat());
+}
+
+#[test]
 fn correct_programs_are_clean() {
     score("cases/clean.cpp", "check", "check", |_| true);
 }

@@ -56,6 +56,7 @@ pub struct Counters {
     pub ignored_requests: Counter,
     pub uses_by_collectors: Counter,
     pub branches_in_rust: Counter,
+    pub uses_in_replaced: Counter,
 }
 
 impl Counters {
@@ -65,12 +66,19 @@ impl Counters {
             named_calls: [const { AtomicBool::new(false) }; 1000],
             uses_by_collectors: Counter(|uses| count(EXCUSE_STATISTICS[0], uses), AtomicU64::new(0)),
             branches_in_rust: Counter(|uses| count(EXCUSE_STATISTICS[1], uses), AtomicU64::new(0)),
+            uses_in_replaced: Counter(|uses| count(EXCUSE_STATISTICS[2], uses), AtomicU64::new(0)),
             ignored_requests: Counter(send_ignored_requests, AtomicU64::new(0)),
         }
     }
 
-    fn all(&self) -> [&Counter; 4] {
-        [&self.unmodelled_calls, &self.ignored_requests, &self.uses_by_collectors, &self.branches_in_rust]
+    fn all(&self) -> [&Counter; 5] {
+        [
+            &self.unmodelled_calls,
+            &self.ignored_requests,
+            &self.uses_by_collectors,
+            &self.branches_in_rust,
+            &self.uses_in_replaced,
+        ]
     }
 
     /// Each process also names each such call once.

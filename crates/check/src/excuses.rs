@@ -38,6 +38,16 @@ impl Checker {
         excused
     }
 
+    /// Whether the use at `pc` is in code that is known to upset a checker, as PHP's comparison of strings is: it comes
+    /// with a replacement for Valgrind. Counts it if so.
+    pub fn is_vouched_for(&self, pc: u64) -> bool {
+        let excused = self.settings.excuses() && self.runtimes.is_replaced(pc);
+        if excused {
+            self.counters.uses_in_replaced.add_one();
+        }
+        excused
+    }
+
     /// Whether the branch at `pc` is one that rustc may have made up, and counts it if so. It moves the test of an
     /// enum's payload before that of its tag, even out of a loop, with a whole copy of the loop in each arm. A block
     /// of which nothing has been written holds no tag.

@@ -151,6 +151,7 @@ impl Stop<'_> {
             // A later test of the same value is part of the choice that is under way.
             Some(choice) => _ = self.state.choice.get_or_insert(choice),
             None if self.plan.instruction.is_jcc_short_or_near() && checker.is_speculation(origin, pc) => {}
+            None if checker.is_vouched_for(pc) => self.state.forget_origin(origin),
             None => self.misuse(origin, "branch"),
         }
     }

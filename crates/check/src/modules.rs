@@ -61,22 +61,6 @@ unsafe fn segments(start: u64) -> &'static [libc::Elf64_Phdr] {
     }
 }
 
-/// The read-only segments. Those with code count only if there is no other, as older linkers put strings there.
-///
-/// # Safety
-/// As for [`segments`].
-pub unsafe fn constant_data(start: u64) -> impl Iterator<Item = &'static [u8]> {
-    // SAFETY: passed on to the caller.
-    let loaded = unsafe { segments(start) }.iter().filter(|segment| segment.p_type == libc::PT_LOAD);
-    let bias = start.wrapping_sub(loaded.clone().next().map_or(0, |first| first.p_vaddr / PAGE * PAGE));
-    let flags = libc::PF_R | if loaded.clone().any(|it| it.p_flags == libc::PF_R) { 0 } else { libc::PF_X };
-    // SAFETY: the loader has mapped the segment, and nothing writes to it.
-    let bytes = move |it: &libc::Elf64_Phdr| unsafe {
-        core::slice::from_raw_parts(bias.wrapping_add(it.p_vaddr) as _, it.p_filesz as usize)
-    };
-    loaded.filter(move |segment| segment.p_flags == flags).map(bytes)
-}
-
 /// An address in the program's data, and the loader's code.
 pub fn program_and_loader() -> (u64, Range<u64>) {
     let (program, base) = (_r_debug.first.map_or(0, |map| map.dynamic as u64), _r_debug.loader_base);

@@ -66,6 +66,15 @@ impl Found {
         (0..).map_while(move |index| self.writable_segments().nth(index))
     }
 
+    /// The read-only segments. Those with code count only if there is no other, as older linkers put strings there.
+    pub fn constant_data(&self) -> impl Iterator<Item = &[u8]> {
+        let loaded = self.segments().iter().filter(|segment| segment.p_type == libc::PT_LOAD);
+        let flags = libc::PF_R | if loaded.clone().any(|it| it.p_flags == libc::PF_R) { 0 } else { libc::PF_X };
+        let ranges = loaded.filter(move |segment| segment.p_flags == flags).map(|segment| self.range_of(segment));
+        // SAFETY: the loader has mapped the segment, and nothing writes to it.
+        ranges.map(|range| unsafe { core::slice::from_raw_parts(range.start as *const u8, range.len()) })
+    }
+
     pub(crate) fn with_later_segments(self) -> Self {
         let end = self.ranges(|segment| segment.p_type == libc::PT_LOAD).map(|range| range.end).max();
         Self { end: end.unwrap_or(self.end), ..self }
@@ -106,15 +115,25 @@ impl Found {
     }
 
     fn segments(&self) -> &[Elf64_Phdr] {
-        // SAFETY: an object's first page is readable, and the headers are used only if they lie within it.
-        unsafe {
-            let header = &*(self.start as *const Elf64_Ehdr);
-            let (offset, count) = (header.e_phoff as usize, usize::from(header.e_phnum));
-            let sound = header.e_ident.starts_with(b"\x7fELF")
-                && offset.is_multiple_of(align_of::<Elf64_Phdr>())
-                && offset.saturating_add(count * size_of::<Elf64_Phdr>()) <= PAGE;
-            if sound { core::slice::from_raw_parts((self.start + offset) as *const _, count) } else { &[] }
+        // SAFETY: an object's first page is readable.
+        let header = unsafe { &*(self.start as *const Elf64_Ehdr) };
+        let (offset, count) = (header.e_phoff as usize, usize::from(header.e_phnum));
+        let (first, bytes) = (self.start.wrapping_add(offset), count * size_of::<Elf64_Phdr>());
+        let is_in_first_page = offset.saturating_add(bytes) <= PAGE;
+        // BOLT and patchelf move the headers, but keep them as far from the start in memory as in the file.
+        let is_moved = || {
+            (1..=PAGE).contains(&bytes) && [first, first.wrapping_add(bytes - 1)].into_iter().all(memory::is_readable)
+        };
+        let is_aligned = offset.is_multiple_of(align_of::<Elf64_Phdr>());
+        if !(header.e_ident.starts_with(b"\x7fELF") && is_aligned && (is_in_first_page || is_moved())) {
+            return &[];
         }
+        // SAFETY: aligned and readable, as just found.
+        let segments = unsafe { core::slice::from_raw_parts(first as *const Elf64_Phdr, count) };
+        let is_own_dynamic = |segment: &Elf64_Phdr| {
+            segment.p_type == libc::PT_DYNAMIC && self.range_of(segment).start == self.object().dynamic.addr()
+        };
+        if is_in_first_page || segments.iter().any(is_own_dynamic) { segments } else { &[] }
     }
 
     fn range_of(&self, segment: &Elf64_Phdr) -> Range<usize> {

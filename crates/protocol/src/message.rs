@@ -8,7 +8,8 @@ pub const MAX_FRAMES: usize = 64;
 /// The [`Message::Statistic`]s of `--inject`: how many bugs were planted, how many of them met, and how many found.
 pub const INJECTION_STATISTICS: [&str; 3] = ["injected", "reached", "detected"];
 /// The statistics that count uses of uninitialised values which `check` takes for harmless.
-pub const EXCUSE_STATISTICS: [&str; 2] = ["uses_by_collectors", "branches_in_optimised_rust"];
+pub const EXCUSE_STATISTICS: [&str; 3] =
+    ["uses_by_collectors", "branches_in_optimised_rust", "branches_in_replaced_functions"];
 
 /// The `detail` of an error in bytes that the program had asked about.
 pub const CHECKED_ON_REQUEST: &str = "the program asked for these bytes to be checked";

@@ -18,7 +18,7 @@ use crate::{boot, hooks};
 pub use crate::hooks::Hooks;
 pub use heapwarden_detectors::AnnouncedBlock;
 pub use heapwarden_detectors::scan::KeptKinds;
-pub use heapwarden_host::rseq_offset;
+pub use heapwarden_host::{Found, rseq_offset};
 
 /// The length of the range from [`Hooks::heap_base`] that the heap may map. Checked blocks all lie in its first third,
 /// close together from the start up.
@@ -199,9 +199,9 @@ pub fn callers(origin: &Origin) -> impl Iterator<Item = (usize, usize)> {
     core::iter::successors(Some(origin.registers()), caller).skip(1).map(|registers| (registers.pc, registers.sp))
 }
 
-/// Where the module that holds this code is loaded.
-pub fn module_start(pc: usize) -> Option<usize> {
-    crate::parts::HOST.find(pc).map(|found| found.start)
+/// The module that holds this code.
+pub fn module_at(pc: usize) -> Option<Found> {
+    HOST.find_whole(HOST.find(pc)?.object())
 }
 
 /// The calling thread's stack, as the C library made it.

@@ -33,7 +33,11 @@ impl Hook for CheckNotes {
     fn finish(&mut self, report: &mut Report) {
         self.gaps.iter().for_each(|&gap| report.add_gap(gap));
         let figure = |name: &str| report.check.as_ref().and_then(|check| check.get(name)?.as_u64()).unwrap_or(0);
-        let reasons = ["a conservative garbage collector scans unset words", "optimised Rust tests unset payloads"];
+        let reasons = [
+            "a conservative garbage collector scans unset words",
+            "optimised Rust tests unset payloads",
+            "their function has a replacement for Valgrind",
+        ];
         for (count, reason) in EXCUSE_STATISTICS.map(figure).into_iter().zip(reasons).filter(|(count, _)| *count != 0) {
             report.notes.push(format!(
                 "uses of uninitialised values hidden because {reason}: {count}; --uninit strict shows them"
