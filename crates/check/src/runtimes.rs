@@ -18,7 +18,7 @@ const TRAITS: u64 = 0xfff;
 /// How `I_REPLACE_SONAME_FNNAME_ZU` starts a name. The library's name, `_` and the function's follow.
 const REPLACEMENT: &str = "_vgr00000ZU_";
 
-const MARKERS: [(&str, u64); 11] = [
+const MARKERS: [(&str, u64); 12] = [
     (REPLACEMENT, HAS_REPLACEMENTS),
     ("/rustc/", RUST),
     ("library/core/src/", RUST),
@@ -27,6 +27,7 @@ const MARKERS: [(&str, u64); 11] = [
     ("gc-cons-threshold", SCANS_STACK), // Emacs
     ("MONO_GC_PARAMS", SCANS_STACK),
     ("SBCL_HOME", SCANS_STACK),
+    ("goroutine stack exceeds", SCANS_STACK), // Go, as it moves a stack
     ("JSC_dumpOptions", SCANS_STACK),
     ("DRT_gcopt", SCANS_STACK),            // D
     ("[GC] cannot register", SCANS_STACK), // Nim
