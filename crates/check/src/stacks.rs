@@ -45,12 +45,11 @@ impl Checker {
 
     fn claim_stack(&self, start: u64, sp: u64) {
         let length = (sp - start).saturating_add(PAGE);
-        if self.settings.follows_values()
-            && !in_heap(sp)
-            && !self.shadow.claim(start, length)
-            && self.widen_if_crowded()
-        {
-            self.shadow.claim(start, length);
+        // Under the lock, so that a widening either carries the claim over or has come before it.
+        let claim = || exclusive(|_| self.shadow.claim(start, length));
+        if self.settings.follows_values() && !in_heap(sp) && !claim() {
+            self.widen();
+            claim();
         }
     }
 

@@ -36,6 +36,11 @@ fn owner_of(address: u64) -> u16 {
     ((address >> 32) as u16).wrapping_add(1)
 }
 
+#[inline(always)]
+fn cut(wide: bool, address: u64) -> u64 {
+    if wide { (address % WINDOW_BYTES) | ((address >> 45 & 3) * WINDOW_BYTES) } else { address % (1 << 32) }
+}
+
 /// The range, cut at the borders of chunks.
 fn chunks(address: u64, length: u64) -> impl Iterator<Item = Range<u64>> {
     let end = address.saturating_add(length).min(ADDRESS_END);
@@ -72,8 +77,21 @@ impl ShadowMap {
     }
 
     /// Returns whether it was narrow until now. Memory outside the heap starts again as initialised.
+    ///
+    /// It keeps its claims. A running thread would else leave marks in a chunk of nobody's, where the host does not clear
+    /// them, and they would count once a neighbour claimed it.
     pub fn widen(&self) -> bool {
+        for index in (0..1 << 32).step_by(CHUNK as usize).take_while(|_| !self.is_wide()) {
+            self.carry_claim_over(index, self.owner(index).load(Relaxed));
+        }
         !self.wide.swap(true, Relaxed)
+    }
+
+    fn carry_claim_over(&self, narrow_index: u64, owner: u16) {
+        let address = owner.checked_sub(1).map(|upper| u64::from(upper) << 32 | narrow_index);
+        if let Some(address) = address.filter(|&address| !in_heap(address) && !self.is_wide()) {
+            self.claim_chunks(true, address, CHUNK);
+        }
     }
 
     /// Translated code has stopped at the state of another address.
@@ -89,11 +107,7 @@ impl ShadowMap {
     /// The offset in the shadow, as translated code works it out.
     #[inline(always)]
     fn index(&self, address: u64) -> u64 {
-        if self.is_wide() {
-            (address % WINDOW_BYTES) | ((address >> 45 & 3) * WINDOW_BYTES)
-        } else {
-            address % (1 << 32)
-        }
+        cut(self.is_wide(), address)
     }
 
     #[inline(always)]
@@ -165,17 +179,18 @@ impl ShadowMap {
     /// Gives the range a shadow, as must be done before any state but zero is set. False if some of it is taken.
     #[inline(always)]
     pub fn claim(&self, address: u64, length: u64) -> bool {
-        self.of(address, length).is_some_and(|shadow| shadow.length() == length) || self.claim_chunks(address, length)
+        self.of(address, length).is_some_and(|shadow| shadow.length() == length)
+            || self.claim_chunks(self.is_wide(), address, length)
     }
 
     #[cold]
-    fn claim_chunks(&self, address: u64, length: u64) -> bool {
+    fn claim_chunks(&self, wide: bool, address: u64, length: u64) -> bool {
         const HUGE_PAGE: usize = memory::HUGE_PAGE;
         let (mut all, mut small_pages) = (true, 0..0);
         for chunk in chunks(address, length.min(WINDOW_BYTES)) {
-            let (index, owner) = (self.index(chunk.start), owner_of(chunk.start));
+            let (index, owner) = (cut(wide, chunk.start), owner_of(chunk.start));
             // With its skew, the narrow cut wraps around at the start of the first chunk.
-            if index < CHUNK && !self.is_wide() {
+            if index < CHUNK && !wide {
                 all = false;
                 continue;
             }
@@ -210,6 +225,7 @@ impl ShadowMap {
         let (start, end, mut free) = (start.max(WINDOW), (end + CHUNK).next_multiple_of(CHUNK), true);
         for chunk in chunks(start, end.saturating_sub(start)) {
             let before = self.owner(chunk.start - WINDOW).swap(owner_of(chunk.start), Relaxed);
+            self.carry_claim_over((chunk.start - WINDOW) / CHUNK * CHUNK % (1 << 32), before);
             free &= before == 0 || before == owner_of(chunk.start);
         }
         self.heap_end.fetch_max(end, Relaxed);
@@ -263,7 +279,8 @@ mod tests {
         map.define(global, 8);
         assert_eq!([stack - 1, stack, global].map(state), [Some(VACANT), Some(VACANT), None]);
         assert!(!map.claim_heap(WINDOW + 0x1230_0000, WINDOW + 0x1230_0010));
-        assert!(map.widen() && map.claim(stack, 8) && map.claim(global, 8));
+        assert!(map.widen() && state(stack - 1) == Some(0), "a claim outlives the widening");
+        assert!(map.claim(stack, 8) && map.claim(global, 8));
         map.fill(global, 8, COPIED);
         assert_eq!([stack, global].map(state), [Some(0), Some(COPIED)]);
         map.release(global - 3 * CHUNK, 4 * CHUNK);
