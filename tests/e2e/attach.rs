@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use heapwarden_report::{Gap, Kind, Report};
 
 use crate::built_in::{JEMALLOC, MIMALLOC, TCMALLOC};
-use crate::harness::{HEAPWARDEN, Outcome, Program, Running, Session, eventually, have, have_root, send_signal};
+use crate::harness::{
+    HEAPWARDEN, Outcome, Program, Running, Session, eventually, have, have_root, machine_lacks, send_signal,
+};
 
 const SOURCE: &str = "programs/running.cpp";
 
@@ -61,6 +63,22 @@ fn only_what_is_allocated_while_attached_is_reported_whatever_the_allocator() {
         assert_lost(&heapwarden(&format!("leaks {pid} --json report.json")).report(), &program, 20);
         assert_ends_well(running);
     }
+}
+
+#[test]
+fn no_watchpoint_outlasts_the_watching() {
+    let doctor = heapwarden("doctor").stdout;
+    if !doctor.lines().any(|line| line.contains("watchpoints") && line.split_whitespace().any(|word| word == "ok")) {
+        return machine_lacks("watchpoints");
+    }
+    let (mut running, pid) = start(&Program::build_with(SOURCE, "-O1"), "overflows_once", 20);
+    let has_watchpoint = || fs::read_to_string(format!("/proc/{pid}/maps")).unwrap().contains("[perf_event]");
+    heapwarden(&format!("attach {pid} --json {}", running.path("report.json").display())).assert_code(0);
+    serve(&mut running, 1);
+    assert!(has_watchpoint());
+    heapwarden(&format!("detach {pid}"));
+    assert!(!has_watchpoint());
+    assert_ends_well(running);
 }
 
 #[test]

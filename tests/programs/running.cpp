@@ -48,6 +48,17 @@ CASE(leaks) {
     free(old), free(previous);
 }
 
+// The second block of the site that has overflowed stays, and so does the watchpoint on it.
+CASE(overflows_once) {
+    static char *kept;
+    serve([&] {
+        for (int round = 0; round < hide(2); round++) {
+            kept = hide((char *)malloc(n));
+            if (round == 0) kept[n] = 'x', free(hide(kept));
+        }
+    });
+}
+
 // No thread ever waits. Each checks its own blocks, its errno and its vector registers.
 CASE(busy) {
     static std::atomic<bool> stop;

@@ -12,7 +12,7 @@ use heapwarden_sys::cell::Flag;
 use heapwarden_sys::{seccomp, tls};
 
 use crate::interpose::malloc;
-use crate::parts::{GROWTH, HOST, LINK, MEMORY, OPTIONS, WALKER};
+use crate::parts::{GROWTH, GUARDING, HOST, LINK, MEMORY, OPTIONS, WALKER};
 use crate::rivals::RIVALS;
 use crate::takeover::Plan;
 use crate::{copy, exit, fork, signals, snapshot, start, upkeep};
@@ -122,6 +122,8 @@ pub unsafe extern "C" fn heapwarden_rejoin(request: &Request) {
     if !session.is_some_and(|session| LINK.attach_late(session)) {
         return HANDOVER.outcome.store(Handover::NO_SESSION, SeqCst);
     }
+    // They are still set if the last monitor was killed.
+    GUARDING.collect_watchpoints();
     copy::begin_line();
     GROWTH.after_fork();
     upkeep::publish_ranges();

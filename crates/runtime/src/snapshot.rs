@@ -12,7 +12,7 @@ use heapwarden_sys::lock::{self, Hold};
 use heapwarden_sys::{process, seccomp, signal, syscall, time};
 use heapwarden_threads::{HANDLED, Reserved, Stopped, World};
 
-use crate::parts::{AGING, ALIASES, LINK, RESUMER, SIGNAL_STACKS, UNCOPIED, WORLD, locks_come_free};
+use crate::parts::{AGING, ALIASES, GUARDING, HEAP, LINK, RESUMER, SIGNAL_STACKS, UNCOPIED, WORLD, locks_come_free};
 use crate::requested_scan::Request;
 use crate::rivals::RIVALS;
 use crate::scanning::{self, Depth};
@@ -79,7 +79,10 @@ fn detach() {
     if !lock::any_held() && locks_come_free(World::LOCK_PATIENCE_MILLIS) {
         SIGNAL_STACKS.on_work_stack(&mut || {
             copy::end();
+            GUARDING.collect_watchpoints();
             LINK.detach();
+            // No allocation will come by to do it later.
+            HEAP.trim();
         });
     }
 }
