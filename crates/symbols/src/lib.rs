@@ -56,13 +56,25 @@ pub struct Global {
 pub struct Symbolizer {
     debug_dirs: Vec<PathBuf>,
     modules: HashMap<ModuleId, Module>,
+    /// The first few processes, and the latest.
+    relatives: Vec<u32>,
 }
 
 impl Symbolizer {
     /// `debug_dirs` are searched for separate debug files before `/usr/lib/debug`.
     pub fn new(mut debug_dirs: Vec<PathBuf>) -> Self {
         debug_dirs.push("/usr/lib/debug".into());
-        Self { debug_dirs, modules: HashMap::new() }
+        Self { debug_dirs, modules: HashMap::new(), relatives: Vec::new() }
+    }
+
+    /// A process in whose root to look for the files of another that has ended.
+    pub fn note_process(&mut self, pid: u32) {
+        const FIRST: usize = 8;
+        const MOST: usize = 32;
+        if self.relatives.len() == MOST {
+            self.relatives.remove(FIRST);
+        }
+        self.relatives.push(pid);
     }
 
     /// The frames at an instruction, innermost first; empty when nothing is known.
@@ -87,7 +99,8 @@ impl Symbolizer {
             if self.modules.len() >= MAX_OPEN_MODULES {
                 self.modules.clear();
             }
-            self.modules.insert(id.clone(), Module::open(id, pid, &self.debug_dirs));
+            let pids = Vec::from_iter(pid.into_iter().chain(self.relatives.iter().copied()));
+            self.modules.insert(id.clone(), Module::open(id, &pids, &self.debug_dirs));
         }
         self.modules.get_mut(id).expect("inserted above")
     }
@@ -102,7 +115,7 @@ pub struct Function {
 
 /// All functions of a module, by address; none if it is stripped and has no debug file.
 pub fn functions(module: &ModuleId, debug_dirs: &[PathBuf]) -> Option<Vec<Function>> {
-    let module = Module::open(module, None, &Symbolizer::new(debug_dirs.to_vec()).debug_dirs);
+    let module = Module::open(module, &[], &Symbolizer::new(debug_dirs.to_vec()).debug_dirs);
     Some(
         module
             .table()

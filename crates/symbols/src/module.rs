@@ -18,8 +18,9 @@ pub(crate) struct Module {
 }
 
 impl Module {
-    pub fn open(id: &ModuleId, pid: Option<u32>, debug_dirs: &[PathBuf]) -> Self {
-        let binary = loaded_file(id, pid);
+    /// `pids` are processes that may have the file, where we cannot see it.
+    pub fn open(id: &ModuleId, pids: &[u32], debug_dirs: &[PathBuf]) -> Self {
+        let binary = loaded_file(id, pids);
         let build_id = binary.as_ref().map_or(&id.build_id, |binary| &binary.build_id);
         let debug = match &binary {
             Some(binary) if binary.has_dwarf => None,
@@ -85,12 +86,12 @@ fn improve_name(location: &mut Location, symbol: &str) {
 }
 
 /// The very file that was loaded: a newer build at the same path would give wrong lines.
-fn loaded_file(id: &ModuleId, pid: Option<u32>) -> Option<Elf> {
+fn loaded_file(id: &ModuleId, pids: &[u32]) -> Option<Elf> {
     let matching = |path: PathBuf| Elf::open(&path).filter(|elf| id.build_id.is_empty() || elf.build_id == id.build_id);
-    matching(id.path.clone()).or_else(|| {
-        let pid = pid.filter(|_| !id.build_id.is_empty())?;
+    let through = |pid: &u32| {
         let in_its_root =
             PathBuf::from(format!("/proc/{pid}/root")).join(id.path.strip_prefix("/").unwrap_or(&id.path));
         matching(in_its_root).or_else(|| matching(format!("/proc/{pid}/exe").into()))
-    })
+    };
+    matching(id.path.clone()).or_else(|| pids.iter().filter(|_| !id.build_id.is_empty()).find_map(through))
 }

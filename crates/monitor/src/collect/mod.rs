@@ -259,6 +259,7 @@ impl<'a> Collector<'a> {
                 }
                 if !matches!(role, Role::Snapshot { .. }) {
                     self.inbox.results.note_interpreter(image.program(), pid);
+                    pid.inspect(|&pid| self.inbox.names.note_process(pid));
                 }
                 self.earliest.get_or_insert_with(|| (image.shown_pid(), image.command.clone()));
                 *tenant = Tenant::Image(Box::new(image));

@@ -105,6 +105,10 @@ impl Names {
         Self { symbolizer: Symbolizer::new(debug_dirs), cache: HashMap::new() }
     }
 
+    pub fn note_process(&mut self, pid: u32) {
+        self.symbolizer.note_process(pid);
+    }
+
     /// The stack down to `main`, without our own frames.
     pub fn stack(&mut self, modules: &Modules, stack: &[u64]) -> Vec<Frame> {
         if self.cache.len() > MAX_CACHED_FRAMES {
