@@ -37,9 +37,56 @@ impl Tide {
     }
 }
 
+/// Notices a heap that gives its holes back only to fault others in, while it does not grow. Many threads that each keep
+/// a page of their last large blocks in quarantine leave such holes.
+#[derive(Default)]
+pub struct Churn {
+    returned: usize,
+    /// The heap's peak when the count began.
+    peak: usize,
+}
+
+impl Churn {
+    const MOST_KEPT: usize = 64 << 20;
+    const SHARE_KEPT: usize = 4;
+
+    pub const fn new() -> Self {
+        Self { returned: 0, peak: 0 }
+    }
+
+    /// How much more free memory is worth keeping than usual. None, until the whole heap's worth has been returned.
+    pub fn slack(&self) -> usize {
+        (self.returned.saturating_sub(self.peak) / Self::SHARE_KEPT).min(Self::MOST_KEPT)
+    }
+
+    pub fn returned(&mut self, bytes: usize, peak: usize) {
+        if peak > 2 * self.peak {
+            *self = Self { returned: 0, peak };
+        }
+        self.returned = (self.returned + bytes).min(self.peak + Self::SHARE_KEPT * Self::MOST_KEPT);
+    }
+
+    /// To be called about once a second.
+    pub fn fade(&mut self) {
+        self.returned -= self.returned / 32;
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_heap_that_churns_earns_slack_and_one_that_grows_does_not() {
+        let (mut level, mut growing) = (Churn::new(), Churn::new());
+        for step in 1..=1000 {
+            level.returned(256 << 10, 8 << 20);
+            growing.returned(256 << 10, step << 20);
+        }
+        assert_eq!((level.slack() >> 20, growing.slack()), (60, 0));
+        (0..120).for_each(|_| level.fade());
+        assert_eq!(level.slack(), 0);
+    }
 
     #[test]
     fn only_memory_that_is_soon_wanted_again_is_kept_and_not_for_long() {

@@ -7,7 +7,7 @@ mod store;
 
 use core::ops::Range;
 
-use heapwarden_policy::tide::Tide;
+use heapwarden_policy::tide::{Churn, Tide};
 use heapwarden_sys::PAGE;
 use heapwarden_sys::area::Window;
 use heapwarden_sys::memory::{self, HUGE_PAGE, Hint};
@@ -38,6 +38,7 @@ pub struct Pages {
     /// The least that `dirty` has been since the last decay: memory that nobody wanted.
     least_dirty: usize,
     tide: Tide,
+    churn: Churn,
 }
 
 pub struct WantedPages {
@@ -65,6 +66,7 @@ impl Pages {
             dirty: 0,
             least_dirty: 0,
             tide: Tide::new(),
+            churn: Churn::new(),
         }
     }
 
@@ -177,9 +179,12 @@ impl Pages {
         self.tide.grew_to(self.in_spans);
         self.least_dirty = self.least_dirty.min(self.dirty);
         self.most_in_spans = self.most_in_spans.max(self.in_spans);
-        let allowed = self.most_in_spans - self.in_spans + DIRTY_WHILE_GROWING + self.most_in_spans / 32;
+        let allowed =
+            self.most_in_spans - self.in_spans + DIRTY_WHILE_GROWING + self.most_in_spans / 32 + self.churn.slack();
         if dirty_bytes < bytes && self.dirty > allowed && region != GUARDED {
+            let before = self.dirty;
             self.purge(heap, allowed - DIRTY_WHILE_GROWING / 2);
+            self.churn.returned(before - self.dirty, self.most_in_spans);
         }
     }
 

@@ -18,6 +18,7 @@ impl Pages {
         }
         self.least_dirty = self.dirty;
         self.tide.fade();
+        self.churn.fade();
     }
 
     /// Returns free memory to the system, long runs first, until at most `target` bytes are resident.
