@@ -6,7 +6,8 @@
     compare.py 'heapwarden run -q --frames 16 --'
 
 A tool is one of the names above, `lean`, or the words to put before the command.
-A cell is wall time / CPU time / peak memory over the bare run: medians of the pairs.
+A cell is wall time / CPU time / peak memory over the bare run: medians of the pairs. Beside a slow tool the bare run
+is repeated for an eighth of the tool's time, and averaged.
 The geomean leaves out a program that fails; then the exit status is 1.
 """
 
@@ -71,7 +72,12 @@ def ratios(tool: str, command: list[str], runs: int, scratch: Path, timeout: flo
             cost = measure(prefix(tool) + command, scratch, timeout)
             if bare.output not in cost.output:
                 raise Broken(f"output differs under {tool}: {command[0]}")
-            pairs.append([cost.wall / bare.wall, cost.cpu / bare.cpu, cost.peak_bytes / bare.peak_bytes])
+            # A long run averages the machine's slow spells out, and one short run beside it would not.
+            bares = [bare]
+            while sum(each.wall for each in bares) < cost.wall / 8:
+                bares.append(measure(command, scratch))
+            wall, cpu = (statistics.mean(column) for column in zip(*((each.wall, each.cpu) for each in bares)))
+            pairs.append([cost.wall / wall, cost.cpu / cpu, cost.peak_bytes / bare.peak_bytes])
     except Broken as why:
         print(why, file=sys.stderr)
         return None

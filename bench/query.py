@@ -7,6 +7,7 @@ The first row is the same gap while nobody asks.
 
 import subprocess
 import time
+from contextlib import ExitStack
 
 from common import (
     Broken,
@@ -31,8 +32,11 @@ def main() -> None:
     options.add_argument("-n", dest="runs", type=int, default=3)
     options.add_argument("--blocks", type=int, default=10_000_000)
     options.add_argument("--size", type=int, default=108)
+    options.add_argument("--busy", type=int, default=0, metavar="N", help="other processes that spin meanwhile")
     args = options.parse_args()
-    with scratch_folder() as scratch:
+    with scratch_folder() as scratch, ExitStack() as others:
+        for _ in range(args.busy):
+            others.enter_context(started(["sh", "-c", "while :; do :; done"], scratch))
         command = [*watched(), *map(str, (build("pauses", scratch), args.blocks, args.size, LOST))]
         with started(command, scratch, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as process:
 
