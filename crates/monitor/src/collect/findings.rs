@@ -97,7 +97,7 @@ pub fn join_traces(findings: &mut Vec<Finding>) {
     }
 }
 
-/// Leaks whose stacks read the same, as those of an unrolled loop do, are one.
+/// Leaks of one size whose stacks read the same, as those of an unrolled loop do, are one.
 pub fn join_twins(findings: &mut Vec<Finding>) {
     let lines = |finding: &Finding| {
         let frames = finding.stacks.allocated.iter();
@@ -106,7 +106,8 @@ pub fn join_twins(findings: &mut Vec<Finding>) {
                 (&frame.module, &frame.file, frame.line, frame.column, frame.offset.filter(|_| frame.line.is_none()))
             })
             .collect();
-        (finding.kind == Kind::Leak && !places.is_empty()).then(|| hash(&(places, &finding.notes)))
+        (finding.kind == Kind::Leak && !places.is_empty())
+            .then(|| hash(&(places, &finding.notes, finding.bytes.checked_div(finding.count))))
     };
     let mut positions = HashMap::new();
     for finding in std::mem::take(findings) {
