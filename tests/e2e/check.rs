@@ -81,6 +81,16 @@ fn move_program_headers(file: &mut Vec<u8>) {
 }
 
 #[test]
+fn the_first_frame_is_sound_at_the_border_of_two_chunks_of_shadow() {
+    let outcome = Session::new("check").args([&Program::build("programs/near_a_border.c").path]).output();
+    if outcome.status.code() == Some(77) {
+        return crate::harness::machine_lacks("a way to turn address randomisation off");
+    }
+    outcome.assert_code(0);
+    assert!(outcome.report().findings.is_empty(), "{}", outcome.stderr);
+}
+
+#[test]
 fn correct_programs_are_clean() {
     score("cases/clean.cpp", "check", "check", |_| true);
 }

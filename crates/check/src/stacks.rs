@@ -59,7 +59,8 @@ impl Checker {
             return self.used_as_stack(sp);
         }
         let start = (stack.start as u64).max(sp.saturating_sub(MOST_DEPTH));
-        self.claim_stack(start, sp);
+        // Up to the end: `main` will have its frame above our own, which is large.
+        self.claim_stack(start, stack.end as u64);
         // The first thread has frames already; the others have their thread-local storage above them.
         let has_own_storage = stack.contains(&heapwarden_sys::tls::thread_pointer());
         frames::set_stack(start..if has_own_storage { sp } else { stack.end as u64 });
