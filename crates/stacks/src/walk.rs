@@ -70,30 +70,18 @@ impl Walker {
 
     /// As [`Self::walk`], up to `wanted` frames.
     #[inline(always)]
-    pub fn walk_to(
-        &self,
-        wanted: usize,
-        frames: &mut Frames,
-        mut registers: Registers,
-        memory: &mut impl unwind::Stack,
-    ) {
-        let own = self.modules.own_range();
-        for _ in 0..2 * MAX_FRAMES {
-            let (frame, rule) = self.frame_and_rule(&registers);
-            if !own.contains(&registers.pc) {
-                frames.push(frame.0);
-            }
-            let Some(caller) = (frames.as_stack().len() < wanted).then(|| rule.step(registers, memory)).flatten()
-            else {
-                return;
-            };
-            registers = caller;
-        }
+    pub fn walk_to(&self, wanted: usize, frames: &mut Frames, registers: Registers, memory: &mut impl unwind::Stack) {
+        self.walk_by::<false>(wanted, frames, registers, memory);
     }
 
     /// As [`Self::walk_to`], and on by frame pointers through code without unwind tables, as a JIT's is. That is slower and
     /// less sure, so it is for the stacks of what grows.
-    pub fn walk_far(
+    pub fn walk_far(&self, wanted: usize, frames: &mut Frames, registers: Registers, memory: &mut impl unwind::Stack) {
+        self.walk_by::<true>(wanted, frames, registers, memory);
+    }
+
+    #[inline(always)]
+    fn walk_by<const FRAME_POINTERS: bool>(
         &self,
         wanted: usize,
         frames: &mut Frames,
@@ -106,11 +94,14 @@ impl Walker {
             if !own.contains(&registers.pc) {
                 frames.push(frame.0);
             }
-            let step = || match Rule(rule.0 & ((1 << Rule::BITS) - 1)) {
-                Rule::END => self.by_frame_pointers(registers, memory),
+            if frames.as_stack().len() >= wanted {
+                return;
+            }
+            let caller = match Rule(rule.0 & ((1 << Rule::BITS) - 1)) {
+                Rule::END if FRAME_POINTERS => self.by_frame_pointers(registers, memory),
                 _ => rule.step(registers, memory),
             };
-            let Some(caller) = (frames.as_stack().len() < wanted).then(step).flatten() else { return };
+            let Some(caller) = caller else { return };
             registers = caller;
         }
     }
