@@ -1,6 +1,6 @@
 //! What our own guest code asks of the host, by a system call that no kernel has.
 
-use heapwarden_sys::syscall::call_for_program;
+use heapwarden_sys::syscall::{announce, call_for_program};
 use heapwarden_translator::{SystemCall, exclusive};
 
 #[derive(Clone, Copy)]
@@ -13,8 +13,13 @@ pub enum HostCall {
 
 impl HostCall {
     pub fn make(self) {
-        // SAFETY: our own call, which touches no memory and never reaches the kernel.
-        let _ = unsafe { call_for_program(self as libc::c_long, [0; 6]) };
+        self.make_with(0);
+    }
+
+    fn make_with(self, argument: usize) {
+        announce(self as libc::c_long);
+        // SAFETY: our own call, which never reaches the kernel. At most it runs the closure that `as_host` passes.
+        let _ = unsafe { call_for_program(self as libc::c_long, [argument, 0, 0, 0, 0, 0]) };
     }
 
     /// The host's side. None if the number is that of a real call.
@@ -33,8 +38,7 @@ impl HostCall {
 pub fn as_host<T: Default>(work: impl Fn() -> T) -> T {
     let mut result = T::default();
     let mut run: &mut dyn FnMut() = &mut || result = work();
-    // SAFETY: our own call, which only runs the closure.
-    let _ = unsafe { call_for_program(HostCall::Run as libc::c_long, [(&raw mut run) as usize, 0, 0, 0, 0, 0]) };
+    HostCall::Run.make_with((&raw mut run) as usize);
     result
 }
 

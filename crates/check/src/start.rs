@@ -35,7 +35,7 @@ extern "C" fn start_below(return_slot: u64) {
     // A core dump would spend minutes on the empty pages.
     let _ = memory::hint(own, Hint::NoCoreDump);
     let (tool, hooks) = choose_tool();
-    let hooks = Hooks { own_ranges, ..hooks };
+    let hooks = Hooks { own_ranges, before_programs_code: translator::resume_translation, ..hooks };
     if !checker::start(Box::leak(Box::new(hooks))) {
         return;
     }

@@ -4,6 +4,7 @@ use alloc::boxed::Box;
 use core::ops::Range;
 
 use heapwarden_protocol::Gap;
+use heapwarden_runtime::checker::needs_no_translation;
 use heapwarden_translator::asm::{RDI, RSI, RSP, Reg};
 use heapwarden_translator::{
     Context, Exit, Instrumenter, Next, Registers, SystemCall, Thread, Tool, exclusive, is_obsolete,
@@ -140,6 +141,15 @@ impl Tool for Checking {
         self.stand_ins.replacement(pc)
     }
 
+    fn runs_natively(&self, pc: u64) -> bool {
+        needs_no_translation(pc as usize)
+    }
+
+    /// What the C library has stored in its frames meanwhile is not marked as initialised.
+    fn can_take_over_at(&self, pc: u64) -> bool {
+        self.own_code.contains(&pc)
+    }
+
     fn on_exit(&self, thread: &mut Thread, exit: &'static Exit) -> Next {
         match Event::decode(exit.data()) {
             Event::Planned(number) if !self.checker.shadow.is_crowded() => {
@@ -194,4 +204,8 @@ impl Tool for Checking {
 /// Checks nothing, to measure the translator alone.
 pub struct Bare;
 
-impl Tool for Bare {}
+impl Tool for Bare {
+    fn runs_natively(&self, pc: u64) -> bool {
+        needs_no_translation(pc as usize)
+    }
+}

@@ -13,7 +13,7 @@ use heapwarden_protocol::{Access, Detector, ErrorKind, Gap, Message, Options, Pl
 use heapwarden_stacks::Memory;
 
 use crate::parts::{ERRORS, HEAP, HOST, LINK, MODULES, OPTIONS, SITES, WALKER};
-use crate::{boot, hooks};
+use crate::{alloc, boot, hooks};
 
 pub use crate::hooks::Hooks;
 pub use heapwarden_detectors::AnnouncedBlock;
@@ -36,6 +36,11 @@ pub fn start(hooks: &'static Hooks) -> bool {
 /// Gives this thread its signal stack now, so that a stack overflow before its first allocation is reported too.
 pub fn prepare_thread() {
     crate::thread::with(|_| ());
+}
+
+/// Whether a C function starts here that tells the tool all that it needs to know through the hooks.
+pub fn needs_no_translation(address: usize) -> bool {
+    alloc::checked::entry_points().contains(&address) || address == hooks::run_apart as *const () as usize
 }
 
 /// Whether the constructors have run, which on some systems the loader calls a second time.

@@ -40,7 +40,7 @@ extern "C" fn after_other_handlers(_: usize, here: &ExitCall) {
     // The frames of libc's exit code hold left-over words, which could hide a leak.
     // SAFETY: `exit` does not return, so its stub's frame is still there.
     let exit_call = unsafe { (tls::EXIT_FRAME.get() as *const ExitCall).as_ref() };
-    let caller = exit_call.map(caller_of).or_else(|| after_main_returned(here.call.caller()));
+    let caller = exit_call.map(caller_of).or_else(|| hooks::untranslated(|| after_main_returned(here.call.caller())));
     if hooks::installed().is_some_and(|hooks| hooks.frees_libraries) && LINK.is_own_process() && !lock::any_held() {
         // SAFETY: this handler is the last.
         unsafe { host::free_libraries(&HOST) };
@@ -103,7 +103,7 @@ pub fn finish(caller: Caller, depth: Depth, dying: bool) {
     if !locks_come_free(LOCK_PATIENCE_MILLIS) {
         return give_up(depth);
     }
-    hooks::installed().inspect(|hooks| (hooks.before_scan)(true));
+    hooks::installed().inspect(|hooks| hooks::untranslated(|| (hooks.before_scan)(true)));
     // Between attempts this thread takes its signals, for which the holder of a lock may be waiting.
     for attempt in 0..LOCK_PATIENCE_MILLIS / World::LOCK_PATIENCE_MILLIS {
         if !LINK.is_open() {
@@ -119,16 +119,7 @@ fn try_to_scan(caller: Caller, depth: Depth, dying: bool, is_first_attempt: bool
         return;
     }
     if is_first_attempt {
-        if let Caller::Stack { frame, .. } = caller {
-            crash_handlers::report_unmended(frame);
-        }
-        copy::end();
-        // The scan itself would count as use.
-        if depth == Depth::Leaks {
-            AGING.observe_now();
-            GROWTH.at_exit();
-        }
-        GUARDING.collect_watchpoints();
+        hooks::untranslated(|| take_last_readings(caller, depth));
     }
     let stopped = WORLD.stop(scanning::STOP_PATIENCE_MILLIS);
     if stopped.outcome == Err(ScanOutcome::Busy) {
@@ -142,6 +133,19 @@ fn try_to_scan(caller: Caller, depth: Depth, dying: bool, is_first_attempt: bool
     if dying {
         core::mem::forget(stopped);
     }
+}
+
+fn take_last_readings(caller: Caller, depth: Depth) {
+    if let Caller::Stack { frame, .. } = caller {
+        crash_handlers::report_unmended(frame);
+    }
+    copy::end();
+    // The scan itself would count as use.
+    if depth == Depth::Leaks {
+        AGING.observe_now();
+        GROWTH.at_exit();
+    }
+    GUARDING.collect_watchpoints();
 }
 
 fn give_up(depth: Depth) {

@@ -26,6 +26,8 @@ pub struct Hooks {
     pub resized: fn(start: usize, old_size: usize, size: usize, slot_end: usize, site: u32),
     /// The runtime has stored a result in the program's memory.
     pub wrote: fn(start: usize, bytes: usize),
+    /// The runtime is about to call the program's code, perhaps from a function that was not translated.
+    pub before_programs_code: fn(),
     /// A double or invalid free. Returns true if the tool reports it itself.
     pub refused_free: fn(address: usize, site: u32) -> bool,
     /// Calls its argument with each address range of the tool's own, which a leak scan must not read.
@@ -64,6 +66,7 @@ impl Hooks {
         shrinking: |_, _, _| {},
         resized: |_, _, _, _, _| {},
         wrote: |_, _| {},
+        before_programs_code: || {},
         refused_free: |_, _| false,
         own_ranges: |_| {},
         before_scan: |_| {},
@@ -85,6 +88,19 @@ static HOOKS: AtomicPtr<Hooks> = AtomicPtr::new(core::ptr::null_mut());
 pub fn installed() -> Option<&'static Hooks> {
     // SAFETY: the pointer is null or came from a `&'static`.
     unsafe { HOOKS.load(Relaxed).as_ref() }
+}
+
+/// For long work that touches no memory on the program's behalf, which a tool need not translate.
+pub fn untranslated<T>(work: impl FnOnce() -> T) -> T {
+    let (mut work, mut result) = (Some(work), None);
+    let mut run: &mut dyn FnMut() = &mut || result = work.take().map(|work| work());
+    run_apart(&mut run);
+    result.expect("the work was run")
+}
+
+#[inline(never)]
+pub extern "C" fn run_apart(work: &mut &mut dyn FnMut()) {
+    work();
 }
 
 pub fn install(hooks: &'static Hooks) {

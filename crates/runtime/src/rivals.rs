@@ -8,6 +8,7 @@ use heapwarden_protocol::{Gap, Message, Note};
 use heapwarden_sys::PAGE;
 use heapwarden_sys::cell::{Flag, Usize};
 
+use crate::hooks;
 use crate::parts::{HEAP, HOST, LINK, MODULES};
 
 /// A stack address that is given to `free` is no further than this above the caller's frame.
@@ -50,7 +51,10 @@ impl Rivals {
     /// The other allocator's function for an address that is not in our heap.
     #[inline]
     pub fn foreign(&self, address: usize, function: &Next) -> Option<usize> {
-        (self.present.get() && !HEAP.extent().contains(&address) && self.may_own(address)).then(|| function.address())
+        (self.present.get() && !HEAP.extent().contains(&address) && self.may_own(address)).then(|| {
+            hooks::installed().inspect(|hooks| (hooks.before_programs_code)());
+            function.address()
+        })
     }
 
     /// False for an address that is sure to be the program's mistake, which they would crash on and we can report.

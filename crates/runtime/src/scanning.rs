@@ -25,16 +25,21 @@ pub fn run(stopped: &Stopped, caller: Caller, depth: Depth, copied: Option<Kerne
     let (mut live, mut totals) = (Amount::NONE, Totals::NONE);
     let outcome = stopped.outcome.and_then(|()| {
         let probing = Probing::begin();
-        inspect_quarantines(&probing);
-        if depth == Depth::Leaks {
-            return find_leaks(stopped, &probing, caller, copied, &mut live).map(|found| totals = found);
-        }
-        inspect_live(&probing, |_| true);
-        Ok(())
+        hooks::untranslated(|| {
+            inspect_quarantines(&probing);
+            if depth == Depth::Leaks {
+                return find_leaks(stopped, &probing, caller, copied, &mut live).map(|found| totals = found);
+            }
+            inspect_live(&probing, |_| true);
+            Ok(())
+        })
     });
     if depth == Depth::Leaks {
-        AGING.send_statistics();
-        LINK.queue(&[], &Message::ScanEnded { outcome: outcome.err().unwrap_or(ScanOutcome::Complete), live });
+        let outcome = outcome.err().unwrap_or(ScanOutcome::Complete);
+        hooks::untranslated(|| {
+            AGING.send_statistics();
+            LINK.queue(&[], &Message::ScanEnded { outcome, live });
+        });
     }
     totals
 }
@@ -96,9 +101,11 @@ fn list_roots<'a>(
 /// For a process with one thread. It leaves out the blocks of a parent, so that the usual fork and exec stays cheap.
 pub fn before_exec() {
     let probing = Probing::begin();
-    GUARDING.collect_watchpoints();
-    inspect_quarantines(&probing);
-    inspect_live(&probing, |span| !HEAP.is_inherited(span));
+    hooks::untranslated(|| {
+        GUARDING.collect_watchpoints();
+        inspect_quarantines(&probing);
+        inspect_live(&probing, |span| !HEAP.is_inherited(span));
+    });
 }
 
 fn inspect_live(probing: &Probing, chosen: impl Fn(&Span) -> bool) {

@@ -1,6 +1,23 @@
 //! The one place where system calls are made.
 
+use crate::cell::Usize;
 use crate::{Errno, Result, seccomp};
+
+/// Zero, or what [`announce_calls_to`] was given.
+static LISTENER: Usize = Usize::new(0);
+
+/// For a translator, which has to stand in for some calls and may not be running the code that makes them.
+pub fn announce_calls_to(listener: fn(libc::c_long)) {
+    LISTENER.set(listener as usize);
+}
+
+#[inline(always)]
+pub fn announce(number: libc::c_long) {
+    // SAFETY: the word is zero or such a function.
+    if let Some(listener) = unsafe { core::mem::transmute::<usize, Option<fn(libc::c_long)>>(LISTENER.get()) } {
+        listener(number);
+    }
+}
 
 /// Makes a system call, unless the program's seccomp filter would punish it: that gives [`seccomp::FORBIDDEN`].
 ///
@@ -11,6 +28,7 @@ pub unsafe fn call(number: libc::c_long, arguments: [usize; 6]) -> Result<usize>
     if !seccomp::allows(number, &arguments) {
         return Err(seccomp::FORBIDDEN);
     }
+    announce(number);
     // SAFETY: passed on to the caller.
     unsafe { call_for_program(number, arguments) }
 }

@@ -12,6 +12,7 @@ pub const RSP: Reg = 4;
 pub const RBP: Reg = 5;
 pub const RSI: Reg = 6;
 pub const RDI: Reg = 7;
+pub const R11: Reg = 11;
 
 pub const FS: u8 = 0x64;
 pub const GS: u8 = 0x65;

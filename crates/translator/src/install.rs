@@ -11,7 +11,7 @@ use crate::engine::{Engine, RseqArea};
 use crate::process::{self, Shared};
 use crate::regions::Regions;
 use crate::tool::Tool;
-use crate::{signals, switch};
+use crate::{native, signals, switch};
 
 /// Prepares the process for [`crate::enter`]. On failure, says why and leaves the program as it was.
 ///
@@ -36,17 +36,20 @@ pub unsafe fn install(tool: &'static dyn Tool, gs_base: u64, rseq_offset: i32) -
     unsafe { syscall!(SYS_arch_prctl, ARCH_SET_GS, gs_base) }.map_err(|_| "the gs base cannot be set")?;
     let (cache, switch, rseq) = (out.start, out.switch, RseqArea(rseq_offset));
     // SAFETY: passed on to the caller.
-    let engine = unsafe { Engine::new(tool, out, regions, rseq) };
+    let mut engine = unsafe { Engine::new(tool, out, regions, rseq) };
+    let way_back = native::generate_way_back(&mut engine.out, &mut engine.marks);
     let (obsolete_below, engine) = (engine.obsolete_below, Lock::new(engine));
     process::publish(Box::leak(Box::new(Shared {
         tool,
         cache,
         switch,
+        way_back,
         rseq,
         actions: Actions::new(),
         obsolete_below,
         engine,
     })));
+    syscall::announce_calls_to(native::before_system_call);
     signals::take_over_handlers();
     Ok(())
 }

@@ -12,12 +12,12 @@ use heapwarden_sys::{signal, syscall};
 use crate::actions::{Action, Actions};
 use crate::asm::{RAX, RDI, RDX, RSI, RSP};
 use crate::guest::{self, error, raw_result};
-use crate::interruptible;
 use crate::marks::State;
 use crate::process::{exclusive, locate, owns, shared};
 use crate::signal_frame::{Frame, Machine, SignalInfo};
 use crate::thread::Thread;
 use crate::words::{Word, clear_spills};
+use crate::{interruptible, native};
 
 const SIGILL: u64 = libc::SIGILL as u64;
 const SIGTRAP: u64 = libc::SIGTRAP as u64;
@@ -151,10 +151,14 @@ fn advance(thread: &mut Thread, machine: &mut Machine) {
     if thread.stray == Some(machine.pc) {
         return deliver_pending(thread, machine);
     }
-    if !owns(machine.pc) || machine.pc < switch.end {
-        return interruptible::interrupt(&mut machine.pc);
-    }
-    match exclusive(|engine| engine.marks.find(machine.pc)) {
+    let place = match owns(machine.pc) {
+        true if machine.pc >= switch.end => exclusive(|engine| engine.marks.find(machine.pc)),
+        false if native::is_under_way() => {
+            shared().tool.can_take_over_at(machine.pc).then_some((machine.pc, State::Boundary))
+        }
+        _ => return interruptible::interrupt(&mut machine.pc),
+    };
+    match place {
         Some((pc, State::Boundary)) => {
             machine.pc = pc;
             deliver_pending(thread, machine);
@@ -188,7 +192,7 @@ fn fault(thread: &mut Thread, info: &mut SignalInfo, machine: &mut Machine) {
         if matches!(signal, SIGILL | SIGFPE) {
             info[2] = pc;
         }
-    } else if thread.stray != Some(machine.pc) {
+    } else if thread.stray != Some(machine.pc) && !native::is_under_way() {
         // The host's own fault, or that of code that we lost track of. It comes again, and kills.
         kernel_action(signal, &[0; 4]);
         return;
@@ -210,6 +214,7 @@ fn deliver_pending(thread: &mut Thread, machine: &mut Machine) {
 /// Turns the return from our handler into a call of the guest's. `machine` holds the guest's own state.
 fn deliver(thread: &mut Thread, info: &SignalInfo, machine: &mut Machine) {
     let signal = u64::from(info[0] as u32);
+    native::end();
     // SAFETY: a table outlives the threads that point to it.
     let actions = unsafe { &*thread.actions };
     let action @ [handler, flags, restorer, mask] = actions.get(signal);

@@ -8,9 +8,9 @@ use heapwarden_sys::signal::change_mask;
 use crate::asm::RSP;
 use crate::guest::{SystemCall, failed};
 use crate::process::{self, exclusive, shared};
-use crate::signals;
 use crate::thread::Thread;
 use crate::words::{Word, clear_spills};
+use crate::{native, signals};
 
 pub(crate) const VM: u64 = libc::CLONE_VM as u64;
 const SHARE_HANDLERS: u64 = libc::CLONE_SIGHAND as u64;
@@ -82,6 +82,7 @@ fn share_memory(parent: &mut Thread, call: &SystemCall, arguments: [u64; 6], res
         if failed(*result) || flags & VFORK != 0 {
             (*child).in_use.store(false, Ordering::Release);
             Word::Thread.set(&raw mut *parent as u64);
+            native::end();
         }
     }
     *result

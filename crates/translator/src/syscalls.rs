@@ -28,6 +28,25 @@ pub(crate) fn perform(thread: &mut Thread, exit: &Exit) -> u64 {
     if is_obsolete(exit) { locate(thread, exit.pc + 2, 0) } else { exit.resume_address() }
 }
 
+/// Whether the call is one that [`make`] stands in for, or one of the tool's own, which no kernel has. Native code may
+/// change mappings without the host, as long as they hold no code.
+pub(crate) fn needs_host(number: libc::c_long) -> bool {
+    use libc::*;
+    const EMULATED: [c_long; 10] = [
+        SYS_rt_sigaction,
+        SYS_sigaltstack,
+        SYS_rt_sigreturn,
+        SYS_clone,
+        SYS_fork,
+        SYS_vfork,
+        SYS_exit,
+        SYS_clone3,
+        SYS_rseq,
+        SYS_arch_prctl,
+    ];
+    EMULATED.contains(&number) || number > 0xffff
+}
+
 fn make(thread: &mut Thread, call: &SystemCall, exit: &Exit) -> i64 {
     const SIGCHLD: u64 = libc::SIGCHLD as u64;
     const ARCH_SET_GS: u64 = 0x1001;

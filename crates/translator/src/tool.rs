@@ -84,6 +84,17 @@ pub trait Tool: Sync {
         None
     }
 
+    /// Whether `pc` starts a function that is run as it is. It follows the C convention, has no argument on the stack, and
+    /// announces its system calls to `heapwarden_sys`. All that it calls runs so too. Called inside [`crate::exclusive`].
+    fn runs_natively(&self, _pc: u64) -> bool {
+        false
+    }
+
+    /// Whether code that has run natively so far can go on translated at `pc`. If not, a signal waits until it can.
+    fn can_take_over_at(&self, _pc: u64) -> bool {
+        true
+    }
+
     /// The guest has jumped to an exit made by [`Emitter::new_exit`].
     fn on_exit(&self, _thread: &mut Thread, _exit: &'static Exit) -> Next {
         Next::Resume

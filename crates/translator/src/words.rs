@@ -20,6 +20,8 @@ pub(crate) enum Word {
     Target,
     /// The guest's `rax`, while the flags are in it.
     Rax,
+    /// Where a function that was entered natively jumps in place of a return: see [`crate::native`].
+    WayBack,
     FirstOfTool,
 }
 
@@ -32,6 +34,14 @@ global_asm!(
     ".popsection",
     size = const 8 * (Word::FirstOfTool as usize + TOOL_WORDS),
 );
+
+/// Assembly that leaves the first word at `fs:[r11]`.
+macro_rules! operand_in_r11 {
+    () => {
+        "mov r11, [rip + heapwarden_words@gottpoff]"
+    };
+}
+pub(crate) use operand_in_r11;
 
 fn offset(index: usize) -> i64 {
     let first: i64;
@@ -57,6 +67,11 @@ fn write(index: usize, value: u64) {
 }
 
 impl Word {
+    /// From the first word.
+    pub(crate) const fn distance(self) -> usize {
+        8 * self as usize
+    }
+
     pub(crate) fn operand(self) -> Mem {
         operand(self as usize)
     }

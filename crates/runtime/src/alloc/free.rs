@@ -54,7 +54,7 @@ extern "C" fn drain_and_leave(thread: Held, call: &Call) {
 }
 
 #[inline(never)]
-extern "C" fn free_slowly(address: usize, call: &Call, family: State) {
+pub(super) extern "C" fn free_slowly(address: usize, call: &Call, family: State) {
     if !checked::try_free(address, call, family) && !try_fast_path(true, address, family, call) {
         free_in_general(address, call, family);
     }

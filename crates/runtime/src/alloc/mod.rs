@@ -1,7 +1,7 @@
 //! Allocating and freeing. The fast paths are inlined into the entry points; all else is out of line.
 
 pub mod arguments;
-mod checked;
+pub(crate) mod checked;
 mod emergency;
 mod free;
 mod origin;

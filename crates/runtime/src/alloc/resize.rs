@@ -26,7 +26,12 @@ extern "C" fn resize(address: usize, size: usize, call: &Call) -> usize {
         free(address, State::Malloc, call);
         return 0;
     }
-    try_fast_path(false, address, size, call).unwrap_or_else(|| without_traces(resize_slowly(address, size, call)))
+    try_fast_path(false, address, size, call).unwrap_or_else(|| resize_and_clear(address, size, call))
+}
+
+#[inline(never)]
+pub(super) extern "C" fn resize_and_clear(address: usize, size: usize, call: &Call) -> usize {
+    without_traces(resize_slowly(address, size, call))
 }
 
 #[inline(always)]

@@ -16,7 +16,8 @@ use trace::rseq::Sequence;
 
 use crate::blocks::{Blocks, Context, Entry};
 use crate::cache::{Emitter, Exit, Reason, Table};
-use crate::marks::Marks;
+use crate::marks::{Marks, State};
+use crate::native;
 use crate::regions::{Region, Regions};
 use crate::tables::Tables;
 use crate::thread::Threads;
@@ -93,7 +94,12 @@ impl Engine {
         self.out.prepare();
         let code = self.out.here();
         self.remember(pc, context, Entry::Plain, code);
-        trace::translate(self, region, source, context);
+        if context == 0 && self.tool.runs_natively(source) {
+            self.marks.add(code, source, State::Boundary);
+            native::generate_entry(&mut self.out, source);
+        } else {
+            trace::translate(self, region, source, context);
+        }
         code
     }
 

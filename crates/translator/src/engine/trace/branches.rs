@@ -61,6 +61,14 @@ impl Emitter {
         field
     }
 
+    /// A `ret` in context zero.
+    pub(crate) fn plain_return(&mut self) {
+        self.store(Mem::at(RSP, RETURN_SPILL), RCX);
+        let slot = self.pick_return_slot();
+        self.op(4, &[0xff], 6, slot);
+        self.bytes(&[0xc3]);
+    }
+
     pub(crate) fn drop_word(&mut self) {
         self.lea(RSP, Mem::at(RSP, 8));
     }
@@ -173,10 +181,7 @@ impl Builder<'_> {
     pub(crate) fn ret(&mut self, instruction: &Instruction, context: Context) {
         let out = &mut self.engine.out;
         if context == 0 && instruction.op_count() == 0 {
-            out.store(Mem::at(RSP, RETURN_SPILL), RCX);
-            let slot = out.pick_return_slot();
-            out.op(4, &[0xff], 6, slot);
-            return out.bytes(&[0xc3]);
+            return out.plain_return();
         }
         out.store(Word::Spill.operand(), RCX);
         out.load(RCX, Mem::at(RSP, 0));

@@ -8,13 +8,12 @@ use core::sync::atomic::Ordering;
 use iced_x86::{Code, Instruction, Mnemonic};
 
 use super::Builder;
-use crate::asm::{Condition, Mem, Reg};
+use crate::asm::{Condition, Mem, R11};
 use crate::cache::{Exit, Reason};
 use crate::engine::Engine;
 use crate::marks::State;
 use crate::regions::Region;
 
-const R11: Reg = 11;
 /// Not an address, so no slot holds it.
 pub(crate) const UNBOUND: u64 = 0xdead << 48;
 
