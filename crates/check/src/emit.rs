@@ -109,6 +109,13 @@ impl Site {
         Mem { segment: GS, narrow: !self.wide, ..Mem::at(RCX, SKEW) }
     }
 
+    fn shadow_saving_rcx(self, out: &mut Emitter) -> Mem {
+        self.direct().inspect(|_| out.store(Word::SavedRcx.operand(), RCX)).unwrap_or_else(|| {
+            self.address_to_rcx(out);
+            self.shadow_of_rcx(out)
+        })
+    }
+
     /// Emits code that uses the shadow's operand and does not leave.
     pub fn with_shadow(self, out: &mut Emitter, emit: impl FnOnce(&mut Emitter, Mem)) {
         match self.direct() {
@@ -128,10 +135,7 @@ impl Site {
             self.with_shadow(out, |out, shadow| out.compare_immediate(size, shadow.plus(offset), value.into()));
             return out.jump_to_exit(Some(Condition::NOT_EQUAL), exit);
         }
-        let shadow = self.direct().inspect(|_| out.store(Word::SavedRcx.operand(), RCX)).unwrap_or_else(|| {
-            self.address_to_rcx(out);
-            self.shadow_of_rcx(out)
-        });
+        let shadow = self.shadow_saving_rcx(out);
         out.load_extended(size, RCX, shadow.plus(offset));
         if value != 0 {
             out.lea(RCX, Mem::at(RCX, -i32::from(value)));
@@ -186,6 +190,36 @@ impl Site {
         self.zero(out, shadow);
         out.jump(None, next.resume_address());
         Some(start)
+    }
+
+    /// A stub for loads of which only the `demanded` bits matter. `table` has the uninitialised bits of each state that is
+    /// not [`SPECIAL`]. It spoils the flags, and goes `onward` if all is well.
+    pub fn field_stub(self, out: &mut Emitter, demanded: u64, table: u64, next: &Exit, onward: u64) -> u64 {
+        let (start, demanded) = (out.here(), demanded.to_le_bytes());
+        let is_in_frame =
+            self.mem.base == Some(RSP) && self.mem.index.is_none() && self.mem.displacement >= -(RED_ZONE as i32);
+        let forbidden = demanded.map(|bits| match bits {
+            0xff => 0xff,
+            0 if is_in_frame => 0,
+            _ => SPECIAL,
+        });
+        for (offset, size) in pieces(self.size, 4) {
+            let forbidden = (u64::from_le_bytes(forbidden) >> (8 * offset)) as u32;
+            self.with_shadow(out, |out, shadow| out.op_immediate(size, 0xf6, 0, shadow.plus(offset), forbidden)); // test
+            out.jump(Some(Condition::NOT_EQUAL), next.address());
+        }
+        let table = out.shared_literal(table);
+        for (offset, bits) in (0..).zip(demanded).filter(|(_, bits)| !matches!(bits, 0 | 0xff)) {
+            let shadow = self.shadow_saving_rcx(out);
+            out.load_extended(1, RCX, shadow.plus(offset));
+            out.bytes(&[0x83, 0xe1, !SPECIAL, 0x48, 0x03, 0x0d]); // and ecx, imm8; add rcx, [rip + table]
+            out.relative(table);
+            out.op_immediate(1, 0xf6, 0, Mem::at(RCX, 0), bits.into()); // test
+            out.load(RCX, Word::SavedRcx.operand());
+            out.jump(Some(Condition::NOT_EQUAL), next.address());
+        }
+        out.jump(None, onward);
+        start
     }
 
     /// A stub for first stores to any fresh memory but that of a frame that may have returned.

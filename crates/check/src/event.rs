@@ -6,11 +6,23 @@ use heapwarden_translator::Context;
 pub const WARY: Context = 2;
 /// The host has dealt with the first instruction already.
 pub const HANDLED: Context = 1;
+/// And with as many after it as the context has of these.
+const ONE_MORE: Context = 4;
+
+/// For code whose first instruction, and `more` after it, the host has dealt with.
+pub fn handled(context: Context, more: usize) -> Context {
+    context | HANDLED | (more as Context * ONE_MORE)
+}
+
+pub fn after_one_instruction(context: Context) -> Context {
+    context.checked_sub(ONE_MORE).unwrap_or(context & WARY)
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Event {
     /// The instruction needs the host. If its memory check has failed, its registers are known to be initialised.
-    Step { memory_check: bool, flags_live: bool },
+    /// A check `is_relied_on` if the trace leaves out a later one of the same bytes.
+    Step { memory_check: bool, flags_live: bool, is_relied_on: bool },
     /// The stack pointer has just been loaded, and leads to no known stack.
     NewStack,
     /// A new frame is not marked. Its top is left alone if it `is_short`, as that was a red zone.
@@ -28,10 +40,12 @@ const PLANNED: u32 = 1 << 31;
 impl Event {
     pub fn encode(self) -> u32 {
         match self {
-            Self::Step { memory_check, flags_live } => u32::from(memory_check) | u32::from(flags_live) << 1,
-            Self::NewStack => 4,
-            Self::Bound => 5,
-            Self::Entry => 6,
+            Self::Step { memory_check, flags_live, is_relied_on } => {
+                u32::from(memory_check) | u32::from(flags_live) << 1 | u32::from(is_relied_on) << 2
+            }
+            Self::NewStack => 8,
+            Self::Bound => 9,
+            Self::Entry => 10,
             Self::NewFrame { size, is_short } => size << 1 | u32::from(is_short),
             Self::Planned(number) => PLANNED | number,
         }
@@ -41,10 +55,10 @@ impl Event {
     pub fn decode(data: u32) -> Self {
         match data {
             PLANNED.. => Self::Planned(data - PLANNED),
-            0..4 => Self::Step { memory_check: data & 1 != 0, flags_live: data & 2 != 0 },
-            4 => Self::NewStack,
-            5 => Self::Bound,
-            6 => Self::Entry,
+            0..8 => Self::Step { memory_check: data & 1 != 0, flags_live: data & 2 != 0, is_relied_on: data & 4 != 0 },
+            8 => Self::NewStack,
+            9 => Self::Bound,
+            10 => Self::Entry,
             _ => Self::NewFrame { size: data >> 1, is_short: data & 1 != 0 },
         }
     }

@@ -1,17 +1,20 @@
 //! What the host does when translated code finds something that is not plainly fine.
 
+use alloc::boxed::Box;
+
 use heapwarden_translator::asm::{RAX, RCX, RDI, RDX, RSI, RSP};
 use heapwarden_translator::guest::peek;
 use heapwarden_translator::iced_x86::{FlowControl, Mnemonic};
-use heapwarden_translator::{Exit, Next, Registers, is_obsolete};
+use heapwarden_translator::{Exit, Next, Registers, exclusive, is_obsolete};
 
 use crate::action::{Access, Action};
 use crate::blame::Blame;
 use crate::checker::Checker;
-use crate::event::{HANDLED, WARY};
+use crate::event::{HANDLED, WARY, handled};
 use crate::operand;
 use crate::origins::Origin;
 use crate::plan::Plan;
+use crate::sequel::{self, Sequel};
 use crate::syscalls;
 use crate::taint::{self, Loaded, Operands, Places, State};
 use crate::words::Word;
@@ -53,20 +56,55 @@ impl Stop<'_> {
         let (plan, state) = (self.plan, &mut *self.state);
         let is_plain = state.choice.is_none() && !(state.tainted & plan.usage.addressing).any();
         let moved = match &plan.plain_move {
-            Some(plain) if is_plain => self.checker.follow_move(plain, state, &self.registers.general, &self.blame),
+            Some(plain) if is_plain => {
+                self.checker.follow_move::<false>(plain, state, &self.registers.general, &self.blame)
+            }
             _ => None,
         };
         let settled = moved.unwrap_or_else(|| self.follow());
         self.state.keep_only(plan.live_after);
+        let sequel = plan.sequel().filter(|_| self.state.choice.is_none());
+        let ahead = match sequel {
+            Some(sequel) => {
+                self.checker.follow_ahead(&sequel.steps, self.state, &self.registers.general, &self.blame)[0]
+            }
+            None if plan.turns_hot() => self.look_for_short_cuts(),
+            None => 0,
+        };
         Word::Filter.set(self.state.filter().into());
-        match if self.state.is_clean() { 0 } else { WARY } {
-            context if is_obsolete(self.exit) => Next::Retry(context | HANDLED),
-            // An ordinary trace skips later checks of the same bytes.
-            context if context == self.exit.context && (settled || context == WARY) => Next::Resume,
+        let context = if self.state.is_clean() { 0 } else { WARY };
+        match sequel {
+            _ if is_obsolete(self.exit) => Next::Retry(handled(context, ahead)),
+            Some(sequel) if ahead == sequel.steps.len() => {
+                plan.go_on_through(&sequel.translations[usize::from(context == WARY)], handled(context, ahead))
+            }
+            _ if ahead > 0 => Next::Retry(handled(context, ahead)),
+            _ if context == self.exit.context && (settled || !plan.is_relied_on) => Next::Resume,
             // Returns are predicted to go to a call's ordinary translation.
-            0 if plan.is_direct_call => plan.go_on_in(0),
-            context => plan.go_on_in(context | HANDLED),
+            _ if context == 0 && plan.is_direct_call => plan.go_on_in(0),
+            _ => plan.go_on_in(context | HANDLED),
         }
+    }
+
+    /// Returns how many instructions after this one have been followed.
+    #[cold]
+    fn look_for_short_cuts(&mut self) -> usize {
+        let (checker, plan, general) = (self.checker, self.plan, &self.registers.general);
+        if self.state.choice.is_some() || !checker.settings.follows_values() || is_obsolete(self.exit) {
+            return 0;
+        }
+        checker.add_field_stub(self.exit, plan, general);
+        let mut steps =
+            exclusive(|engine| sequel::steps_after(&plan.instruction, plan.action, &|pc| engine.decode(pc)));
+        let [done, useful] = checker.follow_ahead(&steps, self.state, general, &self.blame);
+        exclusive(move |_| {
+            steps.truncate(useful);
+            steps.shrink_to_fit();
+            if useful > 0 {
+                plan.set_sequel(Box::leak(Box::new(Sequel { steps, translations: Default::default() })));
+            }
+        });
+        done
     }
 
     /// Returns whether the operand's shadow is zero afterwards.

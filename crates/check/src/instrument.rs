@@ -3,19 +3,17 @@
 use alloc::vec::Vec;
 
 use heapwarden_translator::asm::{Condition, Mem, RDI, RSI, RSP, general};
-use heapwarden_translator::iced_x86::{
-    Code, Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpAccess, Register,
-};
+use heapwarden_translator::iced_x86::{Code, Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, Register};
 use heapwarden_translator::{Context, Emitter, Exit, Instrumenter, Step};
 
 use crate::action::{Access, Action};
 use crate::checker::Checker;
 use crate::emit::{self, Site};
 use crate::entries::Entry;
-use crate::event::{Event, HANDLED, WARY};
+use crate::event::{Event, HANDLED, WARY, after_one_instruction};
 use crate::fill;
 use crate::shadow::VACANT;
-use crate::taint::{Places, Usage};
+use crate::taint::{Places, Usage, is_write};
 use crate::vacate::{self, Marker};
 use crate::words::Word;
 
@@ -34,10 +32,34 @@ struct Trace {
     wide: bool,
     follows_values: bool,
     marker: Marker,
-    /// Operands whose shadow is known to be zero.
-    clean: Vec<(Mem, u32)>,
+    clean: Vec<Clean>,
     /// Exits of the current instruction, which all resume after its checks.
     exits: [Option<&'static Exit>; 3],
+}
+
+/// An operand whose shadow is known to be zero.
+struct Clean {
+    mem: Mem,
+    size: u32,
+    /// That of the check that has shown it.
+    exit: Option<&'static Exit>,
+}
+
+impl Clean {
+    fn covers(&self, mem: Mem, size: u32) -> bool {
+        let offset = i64::from(mem.displacement) - i64::from(self.mem.displacement);
+        Mem { displacement: mem.displacement, ..self.mem } == mem
+            && offset >= 0
+            && offset + i64::from(size) <= self.size.into()
+    }
+
+    fn rely_on(&self) {
+        if let Some(exit) = self.exit
+            && let Event::Step { memory_check, flags_live, .. } = Event::decode(exit.data())
+        {
+            exit.set_data(Event::Step { memory_check, flags_live, is_relied_on: true }.encode());
+        }
+    }
 }
 
 impl Checks {
@@ -65,7 +87,7 @@ impl Instrumenter for Checks {
             trace.instrument(out, step, info);
             trace.exits.iter_mut().filter_map(Option::take).for_each(|exit| out.resume_here(exit));
         }
-        trace.context &= WARY;
+        trace.context = after_one_instruction(trace.context);
         if trace.follows_values {
             trace.marker.mark(out, step, &mut trace.checker.red_zone_users.lock());
         }
@@ -92,7 +114,7 @@ fn call_host(out: &mut Emitter, step: &Step, context: Context, event: Event) {
     out.resume_here(exit);
 }
 
-const STEP: Event = Event::Step { memory_check: false, flags_live: true };
+const STEP: Event = Event::Step { memory_check: false, flags_live: true, is_relied_on: false };
 
 /// Sends a return to the host if registers wait for it. Losing them is better than saving the flags.
 fn check_parked(out: &mut Emitter, step: &Step, context: Context) {
@@ -125,10 +147,11 @@ impl Trace {
         self.clean.clear();
     }
 
-    fn check(&mut self, out: &mut Emitter, step: &Step, mem: Mem, fixed: Option<u64>, size: u32) {
+    fn check(&mut self, out: &mut Emitter, step: &Step, mem: Mem, fixed: Option<u64>, size: u32) -> &'static Exit {
         let flags_live = step.flags_live();
-        let exit = self.exit(out, step, Event::Step { memory_check: true, flags_live });
+        let exit = self.exit(out, step, Event::Step { memory_check: true, flags_live, is_relied_on: false });
         Site { mem, fixed, size, flags_live, wide: self.wide }.check(out, exit);
+        exit
     }
 
     fn instrument(&mut self, out: &mut Emitter, step: &Step, info: &InstructionInfo) {
@@ -170,7 +193,7 @@ impl Trace {
         match action {
             Action::Plain(Some(access)) => self.access(out, step, access),
             Action::Masked(Access { operand, fixed }) => {
-                self.check(out, step, operand.mem, fixed, operand.size.min(64))
+                self.check(out, step, operand.mem, fixed, operand.size.min(64));
             }
             Action::Fill { copies, element, .. } => {
                 for &register in &[RDI, RSI][..=copies.into()] {
@@ -188,22 +211,20 @@ impl Trace {
     fn access(&mut self, out: &mut Emitter, step: &Step, access: Access) {
         let (mut mem, size) = (access.operand.mem, access.operand.size);
         mem.displacement = access.fixed.map_or(mem.displacement, |address| address as i32);
-        let covers = |&(known, length): &(Mem, u32)| {
-            let offset = i64::from(mem.displacement) - i64::from(known.displacement);
-            Mem { displacement: mem.displacement, ..known } == mem
-                && offset >= 0
-                && offset + i64::from(size) <= length.into()
-        };
-        if !self.follows_values && !access.may_be_in_heap() || self.clean.iter().any(covers) {
+        if !self.follows_values && !access.may_be_in_heap() {
             return;
         }
-        if access.is_on_stack() && !access.operand.reads {
-            Site { mem, ..Site::on_stack(0, size, self.wide) }.define(out);
-        } else {
-            self.check(out, step, mem, access.fixed, size);
+        if let Some(clean) = self.clean.iter().find(|clean| clean.covers(mem, size)) {
+            return clean.rely_on();
         }
+        let exit = if access.is_on_stack() && !access.operand.reads {
+            Site { mem, ..Site::on_stack(0, size, self.wide) }.define(out);
+            None
+        } else {
+            Some(self.check(out, step, mem, access.fixed, size))
+        };
         if self.context == 0 {
-            self.clean.push((mem, size));
+            self.clean.push(Clean { mem, size, exit });
         }
     }
 
@@ -215,10 +236,9 @@ impl Trace {
         if instruction.has_lock_prefix() || matches!(instruction.mnemonic(), Mnemonic::Xchg | Mnemonic::Pause) {
             return self.clean.clear();
         }
-        let written =
-            info.used_registers().iter().filter(|used| !matches!(used.access(), OpAccess::Read | OpAccess::CondRead));
+        let written = info.used_registers().iter().filter(|used| is_write(used.access()));
         for register in written.filter_map(|used| general(used.register())) {
-            self.clean.retain(|(mem, _)| !mem.uses(register));
+            self.clean.retain(|clean| !clean.mem.uses(register));
         }
     }
 }

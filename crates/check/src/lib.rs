@@ -42,6 +42,7 @@ mod record;
 mod report;
 mod requests;
 mod runtimes;
+mod sequel;
 mod settings;
 mod shadow;
 mod stacks;

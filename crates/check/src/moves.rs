@@ -8,15 +8,31 @@ use crate::checker::Checker;
 use crate::frames;
 use crate::origins::{Origin, Source};
 use crate::shadow::{Shadow, VACANT};
-use crate::taint::{Rule, State, low_bits, place_of};
+use crate::taint::{Rule, State, immediate, low_bits, place_of};
 
 /// The numbers are places, and sizes in bytes.
 #[derive(Clone, Copy)]
 pub enum Move {
-    Copy { to: u8, from: u8, size: u8 },
-    Load { to: u8, access: Access },
-    Store { from: u8, access: Access },
-    Push { from: u8 },
+    Copy {
+        to: u8,
+        from: u8,
+        size: u8,
+    },
+    Load {
+        to: u8,
+        access: Access,
+    },
+    Store {
+        from: u8,
+        access: Access,
+    },
+    Push {
+        from: u8,
+    },
+    /// A store of a constant.
+    Set {
+        access: Access,
+    },
 }
 
 impl Move {
@@ -36,65 +52,75 @@ impl Move {
             _ if !moves || first.size().max(second.size()) > 16 => None,
             None => Some(Self::Copy { to: replaced?, from: place(second)?, size: second.size() as u8 }),
             Some(access) if access.operand.reads => Some(Self::Load { to: replaced?, access }),
+            Some(access) if immediate(instruction).is_some() => Some(Self::Set { access }),
             Some(access) => Some(Self::Store { from: place(second)?, access }),
         }
     }
 }
 
 impl Checker {
-    /// Returns whether the operand's shadow is zero afterwards. None, with nothing changed, if there is more to it.
+    /// Returns whether no taint was moved, and so the operand's shadow is zero. None, with nothing changed, if there is more
+    /// to it; unless the move is followed `AHEAD`, that includes a store of no taint, which may earn a stub.
     #[inline(always)]
-    pub fn follow_move(&self, plain: &Move, state: &mut State, registers: &[u64; 16], blame: &Blame) -> Option<bool> {
+    pub fn follow_move<const AHEAD: bool>(
+        &self,
+        plain: &Move,
+        state: &mut State,
+        registers: &[u64; 16],
+        blame: &Blame,
+    ) -> Option<bool> {
         let read = |place: u8, size: u32| {
             let [low, high] = state.pair(place.into());
             ([low & low_bits(8 * size), if size > 8 { high } else { 0 }], state.origin(place.into()))
         };
-        match *plain {
+        let (address, size, (bits, origin)) = match *plain {
             Move::Copy { to, from, size } => {
                 let (bits, origin) = read(from, size.into());
                 state.set_pair(to.into(), bits, origin);
-                Some(true)
+                return Some(bits == [0; 2]);
             }
             Move::Load { to, ref access } => {
                 let address = access.address(registers);
                 let (shadow, states) = self.ordinary(address, access.operand.size, blame)?;
-                let patterns = &self.shadow.patterns;
-                let bits = [
-                    patterns.bits_of_word(states[0]),
-                    if states[1] == 0 { 0 } else { patterns.bits_of_word(states[1]) },
-                ];
+                let bits = self.shadow.patterns.bits_of_pair(states);
                 let origin = match u64::from((u128::from(bits[1]) << 64 | u128::from(bits[0])).trailing_zeros() / 8) {
                     16 => Origin::UNKNOWN,
                     offset => self.origin_of_load(access, address, offset, shadow.get(offset as usize), blame)?,
                 };
                 state.set_pair(to.into(), bits, origin);
-                Some(states == [0; 2])
+                return Some(states == [0; 2]);
             }
             Move::Store { from, ref access } => {
-                self.store_pair(access.address(registers), access.operand.size, read(from, access.operand.size), blame)
+                (access.address(registers), access.operand.size, read(from, access.operand.size))
             }
-            Move::Push { from } => self.store_pair(blame.sp - 8, 8, read(from, 8), blame),
-        }
+            Move::Push { from } => (blame.sp - 8, 8, read(from, 8)),
+            Move::Set { ref access } => (access.address(registers), access.operand.size, ([0; 2], Origin::UNKNOWN)),
+        };
+        let (shadow, _) = self.ordinary(address, size, blame).filter(|_| AHEAD || bits != [0; 2])?;
+        self.store_pair(shadow, address, bits, origin);
+        Some(bits == [0; 2])
     }
 
     /// The shadow and its states, if the access is plainly allowed.
     #[inline(always)]
     fn ordinary(&self, address: u64, size: u32, blame: &Blame) -> Option<(Shadow, [u64; 2])> {
         let shadow = self.shadow.of(address, size.into()).filter(|shadow| shadow.length() == size.into())?;
-        let states = [shadow.word(0), if size > 8 { shadow.word(8) } else { 0 }];
-        let special = states.iter().fold(0, |all, states| all | (states ^ states << 1)) & u64::from_ne_bytes([0x80; 8]);
-        let is_fine = special == 0 && !frames::may_have_returned(address, blame) && self.settings.follows_values();
-        is_fine.then_some((shadow, states))
+        let states = shadow.ordinary_pair()?;
+        (!frames::may_have_returned(address, blame) && self.settings.follows_values()).then_some((shadow, states))
     }
 
+    /// For a range of at most 16 bytes, and bits that lie within it.
     #[inline(always)]
-    fn store_pair(&self, address: u64, size: u32, (bits, origin): ([u64; 2], Origin), blame: &Blame) -> Option<bool> {
-        let (shadow, _) = self.ordinary(address, size, blame).filter(|_| bits != [0; 2])?;
-        self.store_word(shadow, address, 0, bits[0], origin);
-        if size > 8 {
-            self.store_word(shadow, address, 8, bits[1], origin);
+    pub fn store_pair(&self, shadow: Shadow, address: u64, bits: [u64; 2], origin: Origin) {
+        let (states, tainted) = self.shadow.patterns.states_of_pair(bits);
+        shadow.set_pair(states);
+        // A bit for each byte, from the start of a word of the table.
+        let (first_word, mut rest) = (address & !7, tainted << (address % 8));
+        while rest != 0 {
+            let first = u64::from(rest.trailing_zeros());
+            self.origins.set(first_word + first, origin.plus(first.wrapping_sub(address % 8)));
+            rest &= !0xff << (first & !7);
         }
-        Some(false)
     }
 
     /// For a load whose first uninitialised byte is at `offset`.

@@ -82,8 +82,8 @@ impl Checking {
         let plan = match event {
             // SAFETY: the number is from such an event.
             Event::Planned(number) => unsafe { Plan::numbered(number) },
-            Event::Step { memory_check, flags_live } => {
-                Plan::make(exit, memory_check, flags_live, self.loader.contains(&exit.pc))
+            Event::Step { memory_check, flags_live, is_relied_on } => {
+                Plan::make(exit, [memory_check, flags_live, is_relied_on], self.loader.contains(&exit.pc))
             }
             Event::NewStack => {
                 let was_wide = checker.shadow.is_wide();

@@ -5,16 +5,17 @@ use core::sync::atomic::Ordering::Relaxed;
 use heapwarden_translator::{Exit, exclusive};
 
 use crate::access::Contents;
-use crate::action::Access;
+use crate::action::{Access, Action};
 use crate::blame::Blame;
 use crate::checker::Checker;
 use crate::emit::Site;
+use crate::event::HANDLED;
 use crate::frames;
 use crate::layout::in_heap;
 use crate::origins::{Origin, Source};
 use crate::plan::Plan;
 use crate::shadow::{SPECIAL, Shadow, VACANT, WATCHED, is_forbidden};
-use crate::taint::{self, Bytes, Loaded};
+use crate::taint::{self, Bytes, Loaded, low_bits};
 
 /// Word-at-a-time code reads past the end of its data, but not with loads that are narrower than this.
 const NARROWEST_WORD: u64 = 4;
@@ -98,23 +99,34 @@ impl Checker {
         if self.touch(shadow, address, size, true, blame) == Contents::Unusual {
             return shadow.define();
         }
-        for offset in (0..size).step_by(8) {
-            let word = taint::word_of(bits, offset as usize / 8) & u64::MAX >> (64 - 8 * (size - offset).min(8));
-            self.store_word(shadow, address, offset, word, origin);
+        for offset in (0..size).step_by(16) {
+            let word =
+                |at: u64| taint::word_of(bits, at as usize / 8) & low_bits(8 * size.saturating_sub(at).min(8) as u32);
+            let part = shadow.part(offset as usize..size.min(offset + 16) as usize);
+            self.store_pair(part, address + offset, [word(offset), word(offset + 8)], origin.plus(offset));
         }
     }
 
-    #[inline(always)]
-    pub fn store_word(&self, shadow: Shadow, address: u64, offset: u64, bits: u64, origin: Origin) {
-        shadow.set_word(offset as usize, self.shadow.patterns.states_of_word(bits));
-        if bits != 0 {
-            // The bytes may lie across two words of the table.
-            let [first, last] = [bits.trailing_zeros(), bits.ilog2()].map(|bit| offset + u64::from(bit / 8));
-            self.origins.set(address + first, origin.plus(first));
-            if (address + first) / 8 != (address + last) / 8 {
-                self.origins.set(address + last, origin.plus(last));
-            }
-        }
+    /// A load has failed its check many times. If its uninitialised bits are ones that the code ignores, it need not
+    /// come again.
+    pub fn add_field_stub(&self, exit: &Exit, plan: &Plan, registers: &[u64; 16]) {
+        let Action::Plain(Some(access)) = plan.action else { return };
+        let (mem, size, wide) = (access.operand.mem, access.operand.size, self.shadow.is_wide());
+        let shadow = self.shadow.of(access.address(registers), size.into());
+        let Some(shadow) = shadow.filter(|_| plan.memory_check && access.operand.reads && !plan.flags_live) else {
+            return;
+        };
+        let site = Site { mem, fixed: access.fixed, size, flags_live: false, wide };
+        let unknown = self.shadow.patterns.bits_of_word(shadow.word(0));
+        exclusive(|engine| {
+            let demanded = taint::demanded_bits(&plan.instruction, &|pc| engine.decode(pc));
+            let demanded = demanded.filter(|bits| bits & unknown == 0 && !engine.out.is_diverted(exit))?;
+            let onward = if plan.is_relied_on { engine.plain(exit.pc, HANDLED)? } else { exit.resume_address() };
+            let next = engine.out.copy_exit(exit, exit.data());
+            let stub = site.field_stub(&mut engine.out, demanded, self.shadow.patterns.table(), next, onward);
+            engine.out.divert(exit, stub);
+            Some(())
+        });
     }
 
     /// A store of an initialised value has failed its check. If it only met fresh memory, it need not come again.

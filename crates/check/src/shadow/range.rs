@@ -1,6 +1,7 @@
 //! The shadow of one range of memory.
 
 use core::arch::x86_64::*;
+use core::mem::transmute;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 
@@ -100,7 +101,7 @@ impl Shadow {
             for offset in [offset, offset + 16, offset + 32, self.length] {
                 all = _mm_or_si128(all, load(offset.min(self.length - 16)));
             }
-            let [low, high] = core::mem::transmute::<__m128i, [u64; 2]>(all);
+            let [low, high] = transmute::<__m128i, [u64; 2]>(all);
             low | high
         }
     }
@@ -143,6 +144,36 @@ impl Shadow {
                     (0..rest).for_each(|byte| self.start.add(offset + byte).write_volatile((word >> (8 * byte)) as u8))
                 }
             }
+        }
+    }
+
+    /// The states of a range of at most 16 bytes, padded with zeros. None if any is without access or watched.
+    #[inline(always)]
+    pub fn ordinary_pair(self) -> Option<[u64; 2]> {
+        // SAFETY: each case reads inside the range, and SSE2 is part of x86-64.
+        unsafe {
+            let states = match self.length {
+                16 => self.read(0),
+                8 => _mm_cvtsi64_si128(self.read(0)),
+                4 => _mm_cvtsi32_si128(self.read(0)),
+                1 => _mm_cvtsi32_si128(self.read::<u8>(0).into()),
+                _ => _mm_set_epi64x(self.word(8) as i64, self.word(0) as i64),
+            };
+            (_mm_movemask_epi8(_mm_xor_si128(states, _mm_add_epi8(states, states))) == 0)
+                .then(|| transmute::<__m128i, _>(states))
+        }
+    }
+
+    /// Sets as many of 16 states as lie in the range.
+    #[inline(always)]
+    pub fn set_pair(self, states: [u64; 2]) {
+        if self.length == 16 {
+            // SAFETY: the write covers the range.
+            return unsafe { self.start.cast::<__m128i>().write_unaligned(transmute::<[u64; 2], __m128i>(states)) };
+        }
+        self.set_word(0, states[0]);
+        if self.length > 8 {
+            self.set_word(8, states[1]);
         }
     }
 

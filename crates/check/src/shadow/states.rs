@@ -8,6 +8,8 @@
 //! | `0x80`-`0xbf` | no access |
 //! | `0xff` | [`VACANT`] |
 
+use core::arch::x86_64::*;
+use core::mem::transmute;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 /// Never written since its block was allocated, or since the program marked it so.
@@ -41,6 +43,16 @@ pub fn bytes_equal(word: u64, state: u8) -> u64 {
     const LOW: u64 = u64::from_ne_bytes([0x7f; 8]);
     let differences = word ^ u64::from_ne_bytes([state; 8]);
     (!(((differences & LOW) + LOW) | differences | LOW) >> 7) * 0xff
+}
+
+/// `0xff` in each byte that is one of those `wanted`.
+#[inline(always)]
+fn among<const N: usize>(pair: [u64; 2], wanted: [u8; N]) -> [u64; 2] {
+    // SAFETY: SSE2 is part of x86-64, and both types are 16 plain bytes.
+    unsafe {
+        let equal = |byte: u8| _mm_cmpeq_epi8(transmute::<[u64; 2], __m128i>(pair), _mm_set1_epi8(byte as i8));
+        transmute(wanted.into_iter().fold(_mm_setzero_si128(), |all, byte| _mm_or_si128(all, equal(byte))))
+    }
 }
 
 /// Changes the bytes of a word that are not zero, which are few.
@@ -97,18 +109,31 @@ impl Patterns {
         }
     }
 
-    #[inline(always)]
-    pub fn bits_of_word(&self, states: u64) -> u64 {
-        let whole = bytes_equal(states, UNINITIALISED) | bytes_equal(states, COPIED) | bytes_equal(states, VACANT);
-        if states & !whole == 0 { whole } else { map_bytes(states & !whole, |state| self.bits(state)) | whole }
+    /// The address of [`Self::bits`] for the states that are not [`SPECIAL`], as bytes.
+    pub fn table(&self) -> u64 {
+        self.bits.as_ptr() as u64
     }
 
     #[inline(always)]
-    pub fn states_of_word(&self, bits: u64) -> u64 {
-        match bits == bytes_equal(bits, 0xff) {
-            true => bits & u64::from_ne_bytes([COPIED; 8]),
-            false => map_bytes(bits, |bits| self.state(bits)),
-        }
+    pub fn bits_of_word(&self, states: u64) -> u64 {
+        self.bits_of_pair([states, 0])[0]
+    }
+
+    #[inline(always)]
+    pub fn bits_of_pair(&self, states: [u64; 2]) -> [u64; 2] {
+        let whole = among(states, [UNINITIALISED, COPIED, VACANT]);
+        [0, 1].map(|half| map_bytes(states[half] & !whole[half], |state| self.bits(state)) | whole[half])
+    }
+
+    /// With a bit for each byte that is not initialised.
+    #[inline(always)]
+    pub fn states_of_pair(&self, bits: [u64; 2]) -> ([u64; 2], u32) {
+        let (whole, copied) = (among(bits, [0xff]), u64::from_ne_bytes([COPIED; 8]));
+        let states =
+            [0, 1].map(|half| map_bytes(bits[half] & !whole[half], |bits| self.state(bits)) | whole[half] & copied);
+        // SAFETY: SSE2 is part of x86-64, and both types are 16 plain bytes.
+        let initialised = unsafe { _mm_movemask_epi8(transmute::<[u64; 2], __m128i>(among(bits, [0]))) };
+        (states, initialised as u32 ^ 0xffff)
     }
 
     #[cold]
@@ -140,7 +165,9 @@ mod tests {
             let kept = patterns.bits(state);
             assert!(is_uninitialised(state) && kept != 0 && kept & !bits == 0 && (count > 50 || kept == bits));
             let word = u64::from_le_bytes([0, bits, 0xff, 0, 0, 0xff, 0, 0]);
-            assert_eq!(patterns.bits_of_word(patterns.states_of_word(word)).to_le_bytes()[..3], [0, kept, 0xff]);
+            let (states, tainted) = patterns.states_of_pair([0xff, word]);
+            let [low, high] = patterns.bits_of_pair(states);
+            assert_eq!((low, &high.to_le_bytes()[..3], tainted), (0xff, &[0, kept, 0xff][..], 0x2601));
         }
         assert_eq!([0, WATCHED, FREED_PART].map(|state| patterns.bits(state)), [0; 3]);
     }

@@ -10,6 +10,7 @@
 mod calls;
 mod choice;
 mod compare;
+mod demand;
 mod integer;
 mod lanes;
 mod liveness;
@@ -23,9 +24,10 @@ mod x87;
 
 pub use choice::chosen_by;
 pub use compare::tested_by;
+pub use demand::{demanded_bits, immediate, low_register, whole_register};
 pub use liveness::live_after;
 pub use operands::{Loaded, Operands};
 pub use partial::low_bits;
-pub use places::{Places, Usage, place_of};
+pub use places::{FLAGS, Places, Usage, is_write, place_of};
 pub use rule::Rule;
 pub use state::{Bytes, State, any, first_set, word_of};

@@ -24,6 +24,10 @@ pub fn place_of(register: Register) -> Option<usize> {
     }
 }
 
+pub fn is_write(access: OpAccess) -> bool {
+    !matches!(access, OpAccess::Read | OpAccess::CondRead)
+}
+
 pub fn is_x87(instruction: &Instruction) -> bool {
     (Mnemonic::F2xm1..=Mnemonic::Fyl2xp1).contains(&instruction.mnemonic())
 }
@@ -92,7 +96,7 @@ impl Usage {
             let only_if = |holds: bool| if holds { place } else { Places::NONE };
             let replaces = used.access() == OpAccess::Write && used.register().size() >= 4;
             usage.read = usage.read | only_if(used.access() != OpAccess::Write);
-            usage.written = usage.written | only_if(!matches!(used.access(), OpAccess::Read | OpAccess::CondRead));
+            usage.written = usage.written | only_if(is_write(used.access()));
             usage.replaced = usage.replaced | only_if(replaces);
         }
         // A count or a mask of zero leaves the address unused.

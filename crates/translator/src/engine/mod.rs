@@ -81,6 +81,11 @@ impl Engine {
         self.blocks.insert(pc, context, entry, (code - self.out.start) as u32);
     }
 
+    /// The guest's instruction at `pc`, unless it can change without a system call.
+    pub fn decode(&self, pc: u64) -> Option<Instruction> {
+        self.regions.holding(pc)?.decode(pc)
+    }
+
     /// Where the code for `pc` comes from; none if it is not executable.
     fn source(&mut self, pc: u64) -> Option<(u64, Region)> {
         let pc = self.tool.replacement(pc).unwrap_or(pc);
