@@ -21,6 +21,12 @@ fn follows_uninitialised_values_everywhere() {
 }
 
 #[test]
+fn short_cuts_and_the_end_of_a_process_hide_nothing() {
+    score("cases/unusual.cpp", "check", "check", |_| true);
+    score("cases/unusual.cpp", "run", "run", |name| name.contains("only_exit"));
+}
+
+#[test]
 fn a_report_names_the_function_whose_local_was_never_set() {
     let outcome = run_case("check", "cases/unset.cpp", "a_local_where_an_earlier_frame_was");
     outcome.assert_says("an uninitialised value from a local of unset_local_of_a_leaf");

@@ -1,11 +1,22 @@
 //! Keeping the shadow in step with the heap.
 
+use core::ops::Range;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use heapwarden_sys::memory::{self, Hint};
+use heapwarden_translator::exclusive;
+use heapwarden_translator::guest::PAGE;
+
 use crate::blame::Blame;
 use crate::checker::Checker;
 use crate::host_call::as_host;
 use crate::layout::in_heap;
 use crate::notes::{Note, RED_ZONE, containing};
 use crate::shadow::{NO_ACCESS, SPECIAL, UNINITIALISED, is_forbidden, large};
+
+/// An access is caught at least this far past the highest block.
+const LEAST_FENCE: u64 = 16 << 10;
+const FIRST_FENCE: u64 = 384 << 10;
 
 impl Checker {
     #[inline(always)]
@@ -21,8 +32,8 @@ impl Checker {
     /// Marks the bytes up to a block's end, and the red zone after them.
     #[inline(always)]
     fn paint_to_fence(&self, start: u64, size: u64, slot_end: u64, state: u8) {
-        if !self.shadow.claim_heap(start, slot_end) && !self.shadow.is_wide() {
-            self.widen_from_guest();
+        if slot_end + LEAST_FENCE > self.fenced_until.load(Acquire) {
+            self.fence_new_ground(start, slot_end);
         }
         if size < large::FROM {
             self.shadow.of_heap(start, size).fill(state);
@@ -32,10 +43,40 @@ impl Checker {
         }
     }
 
+    /// Before the first block, so that a short process need not go to the host for it.
+    pub fn start_heap(&self, base: u64) {
+        self.shadow.claim_heap(base, base + FIRST_FENCE);
+        let shadow = self.shadow.of_heap(base, FIRST_FENCE).range();
+        let _ = memory::hint(shadow.start & !(PAGE as usize - 1)..shadow.end, Hint::Populate);
+        self.fenced_until.store(base, Relaxed);
+        self.fence_around(base..base, base + FIRST_FENCE);
+    }
+
+    /// For a block that lies further up than any before. The host's lock keeps the marks off a block of another thread's,
+    /// which is painted only once its thread has been here or has seen the new end.
     #[cold]
     #[inline(never)]
-    fn widen_from_guest(&self) {
-        as_host(|| self.widen());
+    fn fence_new_ground(&self, start: u64, slot_end: u64) {
+        let end = (slot_end + 4 * LEAST_FENCE).next_multiple_of(PAGE);
+        let is_translated = as_host(|| {
+            if !self.shadow.claim_heap(start, end) && !self.shadow.is_wide() {
+                self.widen();
+            }
+            exclusive(|_| self.fence_around(start..slot_end, end));
+            true
+        });
+        if !is_translated {
+            self.fence_around(start..slot_end, end);
+        }
+    }
+
+    fn fence_around(&self, slot: Range<u64>, end: u64) {
+        let known = self.fenced_until.load(Relaxed);
+        // A longer gap is a large block that is about to be painted.
+        for range in [known.max(slot.start - large::FROM)..slot.start, known.max(slot.end)..end] {
+            self.fence(range.start, range.end.max(range.start));
+        }
+        self.fenced_until.fetch_max(end, Release);
     }
 
     #[cold]
@@ -53,7 +94,7 @@ impl Checker {
     #[inline(always)]
     pub fn allocated(&self, start: usize, size: usize, slot_end: usize, zeroed: bool) {
         let (start, size) = (start as u64, size as u64);
-        // The slot before has a red zone there, unless it has never been used.
+        // The slot before has a red zone there, unless it lies in the unmarked middle of a huge block that was freed.
         let before = self.shadow.of_heap(start - RED_ZONE, RED_ZONE);
         if !is_forbidden(before.get(RED_ZONE as usize - 1)) {
             before.fill(NO_ACCESS);

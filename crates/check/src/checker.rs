@@ -33,6 +33,8 @@ pub struct Checker {
     pub first_frame: AtomicU64,
     /// Zero until the program first asks for it.
     pub program_break: AtomicU64,
+    /// Below this, every byte of the heap that is in no block is marked so.
+    pub fenced_until: AtomicU64,
     pub red_zone_users: Lock<RedZoneUsers>,
     pub pools: Lock<Pools>,
     pub overlaps: Overlaps,
@@ -57,6 +59,7 @@ impl Checker {
             frames: Frames::new(),
             first_frame: AtomicU64::new(0),
             program_break: AtomicU64::new(0),
+            fenced_until: AtomicU64::new(0),
             red_zone_users: Lock::new(RedZoneUsers::new()),
             pools: Lock::new(Pools::new()),
             overlaps: Overlaps::new(),

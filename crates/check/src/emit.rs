@@ -3,7 +3,7 @@
 //! The usual check is one comparison of the shadow with zero, and a jump that is not taken. A store that turns out to
 //! meet fresh memory gets a stub of its own, made the first time, so that the host sees that case once.
 
-use heapwarden_translator::asm::{Asm, Condition, FS, GS, Mem, RAX, RCX, RSP};
+use heapwarden_translator::asm::{Asm, Condition, FS, GS, Mem, RAX, RCX, RSP, Reg};
 use heapwarden_translator::{Emitter, Exit};
 
 use crate::frames::{RED_ZONE, RETURNED_REACH};
@@ -151,6 +151,18 @@ impl Site {
     /// Leaves by `exit` unless the first shadow byte is `state`.
     pub fn expect(self, out: &mut Emitter, state: u8, exit: &Exit) {
         self.compare(out, (0, 1), state, exit);
+    }
+
+    /// The same for the address that is a register's value further down. The flags must be dead.
+    pub fn expect_below(self, out: &mut Emitter, distance: Reg, state: u8, exit: &Exit) {
+        out.store(Word::SavedRcx.operand(), RCX);
+        out.copy(RCX, distance);
+        out.bytes(&[0x48, 0xf7, 0xd9]); // neg rcx
+        out.lea(RCX, Mem { index: Some((RCX, 0)), ..self.mem });
+        let shadow = self.shadow_of_rcx(out);
+        out.compare_immediate(1, shadow, state.into());
+        out.load(RCX, Word::SavedRcx.operand());
+        out.jump_to_exit(Some(Condition::NOT_EQUAL), exit);
     }
 
     /// Marks the bytes as initialised, whatever they were.

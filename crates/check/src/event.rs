@@ -27,6 +27,10 @@ pub enum Event {
     NewStack,
     /// A new frame is not marked. Its top is left alone if it `is_short`, as that was a red zone.
     NewFrame { size: u32, is_short: bool },
+    /// An array of variable length is not marked.
+    NewArray,
+    /// An exception's handler is about to run.
+    Unwound,
     /// The loader, or our own code, is about to jump to the function that it has looked up.
     Bound,
     /// One of our own functions is called, and uses a tainted register or returns a structure.
@@ -46,6 +50,8 @@ impl Event {
             Self::NewStack => 8,
             Self::Bound => 9,
             Self::Entry => 10,
+            Self::NewArray => 11,
+            Self::Unwound => 12,
             Self::NewFrame { size, is_short } => size << 1 | u32::from(is_short),
             Self::Planned(number) => PLANNED | number,
         }
@@ -59,6 +65,8 @@ impl Event {
             8 => Self::NewStack,
             9 => Self::Bound,
             10 => Self::Entry,
+            11 => Self::NewArray,
+            12 => Self::Unwound,
             _ => Self::NewFrame { size: data >> 1, is_short: data & 1 != 0 },
         }
     }

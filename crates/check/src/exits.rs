@@ -220,6 +220,10 @@ impl Stop<'_> {
                     true => checker.copy(to.wrapping_sub(back), from.wrapping_sub(back), length, blame),
                     false => checker.write(to.wrapping_sub(back), length, blame),
                 }
+                let mut addresses = [RDI, RSI].into_iter().take(1 + usize::from(copies)).map(usize::from);
+                if let Some(place) = addresses.find(|&place| length != 0 && self.state.word(place) != 0) {
+                    self.misuse(self.state.origin(place), "address");
+                }
                 if repeated && self.state.word(RCX.into()) != 0 {
                     self.misuse(self.state.origin(RCX.into()), "branch");
                 }

@@ -61,6 +61,10 @@ pub fn set_stack(stack: Range<u64>) {
     Word::StackEnd.set(!stack.end);
 }
 
+pub fn lie_on_own_stack(first: u64, second: u64) -> bool {
+    [first, second].iter().all(|address| (!Word::StackStart.get()..!Word::StackEnd.get()).contains(address))
+}
+
 /// Whether `address` is in a frame that has returned. A coroutine or a signal handler may run on an array among the
 /// locals of a live frame, with more live frames below it, so the calls must lead straight up to the thread's start.
 #[inline(always)]

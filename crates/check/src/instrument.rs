@@ -130,6 +130,15 @@ fn leave_if_parked(out: &mut Emitter, step: &Step, context: Context, event: Even
     out.resume_here(exit);
 }
 
+/// A stack needs a shadow of its own before anything is marked on it.
+fn notice_new_stack(out: &mut Emitter, step: &Step, context: Context, wide: bool) {
+    if step.previous().is_some_and(vacate::switches_stack) {
+        let exit = out.new_exit(step.instruction.ip(), context, Event::NewStack.encode());
+        Site { flags_live: step.flags_live(), ..Site::on_stack(-8, 8, wide) }.expect(out, VACANT, exit);
+        out.resume_here(exit);
+    }
+}
+
 /// Whether an indirect jump after this instruction is a tail call of ours, which passes no flags.
 fn ends_stub(previous: &Instruction) -> bool {
     previous.mnemonic() == Mnemonic::Pop || [previous.op0_register(), previous.memory_base()].contains(&Register::RSP)
@@ -156,10 +165,8 @@ impl Trace {
 
     fn instrument(&mut self, out: &mut Emitter, step: &Step, info: &InstructionInfo) {
         let (instruction, wary) = (step.instruction, self.context == WARY);
-        if self.follows_values && step.previous().is_some_and(vacate::switches_stack) {
-            let exit = out.new_exit(instruction.ip(), self.context, Event::NewStack.encode());
-            Site { flags_live: step.flags_live(), ..Site::on_stack(-8, 8, self.wide) }.expect(out, VACANT, exit);
-            out.resume_here(exit);
+        if self.follows_values {
+            notice_new_stack(out, step, self.context, self.wide);
         }
         let action = Action::of(instruction, info, self.in_loader);
         self.saves_for_binding = match action {
@@ -271,6 +278,7 @@ impl Instrumenter for OwnCode {
         if self.context == WARY {
             self.context = 0;
         }
+        notice_new_stack(out, step, 0, self.wide);
         if self.context & HANDLED == 0
             && step.instruction.code() == Code::Jmp_rm64
             && step.previous().is_some_and(ends_stub)

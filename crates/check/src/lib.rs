@@ -45,6 +45,7 @@ mod runtimes;
 mod sequel;
 mod settings;
 mod shadow;
+mod skipped;
 mod stacks;
 mod stale;
 mod start;

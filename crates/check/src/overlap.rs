@@ -57,8 +57,9 @@ impl Overlaps {
             return;
         }
         // A program's own `memcpy` may well be a jump to `memmove`.
-        let slot = as_host(|| import_slot(return_address).filter(|&slot| peek(slot) == Some(blame.pc)));
-        match slot.is_some_and(|slot| checker::imports(slot as usize, c"memcpy")) {
+        let slot = as_host(|| import_slot(return_address).map(|slot| (slot as usize, peek(slot) == Some(blame.pc))));
+        let is_copy = |(slot, is_direct)| checker::imports(slot, if is_direct { c"memcpy" } else { c"__memcpy_chk" });
+        match slot.is_some_and(is_copy) {
             true => report(to, from, length, &Blame { detail: "memcpy", ..*blame }),
             false => known.store(return_address, Relaxed),
         }

@@ -3,6 +3,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use heapwarden_runtime::checker;
+use heapwarden_sys::syscall;
 use heapwarden_translator::guest::{PAGE, failed};
 use heapwarden_translator::{SystemCall, exclusive};
 
@@ -16,6 +17,15 @@ const USUAL_DEPTH: u64 = 4 << 20;
 const MOST_DEPTH: u64 = 256 << 20;
 /// Deeper frames mark themselves.
 const MARKED_DEPTH: u64 = 16 << 10;
+
+/// Of a System V segment that has just been attached.
+fn segment_size(id: u64) -> u64 {
+    // SAFETY: zero is valid for the structure, which is all that the call writes.
+    unsafe {
+        let mut status: libc::shmid_ds = core::mem::zeroed();
+        syscall!(SYS_shmctl, id, libc::IPC_STAT, &raw mut status).map_or(PAGE, |_| status.shm_segsz as u64)
+    }
+}
 
 impl Checker {
     /// For the host only. Returns whether all code must be translated again.
@@ -79,6 +89,7 @@ impl Checker {
             (libc::SYS_munmap | libc::SYS_mremap, None) => (address, length),
             (libc::SYS_mmap, Some((false, start))) => (start, length),
             (libc::SYS_mremap, Some((false, start))) => (start, new_length),
+            (libc::SYS_shmat, Some((false, start))) => (start, segment_size(call.arguments[0])),
             (libc::SYS_brk, Some((false, end))) => {
                 let before = Some(self.program_break.swap(end, Relaxed)).filter(|&before| before != 0).unwrap_or(end);
                 return self.shadow.release(before.min(end), before.abs_diff(end));

@@ -73,6 +73,7 @@ fn checker_and_hooks() -> (&'static dyn Tool, Hooks) {
     prefer_huge_pages(heap_base);
     // Before a stack can take it, so that a clash is settled while nothing has a state to lose.
     CHECKER.shadow.claim(program, 1);
+    CHECKER.start_heap(heap_base);
     let hooks = Hooks {
         heap_base: Some(heap_base as usize),
         shadow_offset: SHADOW.wrapping_sub(WINDOW) as usize,

@@ -66,7 +66,7 @@ impl Checking {
     #[inline(never)]
     fn on_rare_exit(&self, thread: &mut Thread, exit: &'static Exit, event: Event) -> Next {
         let (checker, blame) = (self.checker, Blame::instruction(exit.pc, &thread.registers));
-        // It comes after the instruction's own checks, and has nothing to do with the registers.
+        // These come after the instruction's own checks, and have nothing to do with the registers.
         if let Event::NewFrame { size, is_short } = event {
             return exclusive(|engine| match is_obsolete(exit) {
                 true => Next::Resume,
@@ -74,6 +74,10 @@ impl Checking {
                     Next::At(vacate::add_frame_stub(&mut engine.out, exit, size, is_short, checker.shadow.is_wide()))
                 }
             });
+        }
+        if let Event::NewArray | Event::Unwound = event {
+            checker.mark_skipped_stack(event, exit.pc, &thread.registers.general);
+            return Next::Resume;
         }
         let (state, registers) = state_and_registers(thread, exit);
         if checker.widen_if_crowded() {
@@ -90,7 +94,7 @@ impl Checking {
                 checker.used_as_stack(blame.sp);
                 return if checker.shadow.is_wide() == was_wide { Next::Resume } else { Next::Retry(exit.context) };
             }
-            Event::NewFrame { .. } => return Next::Resume,
+            Event::NewFrame { .. } | Event::NewArray | Event::Unwound => return Next::Resume,
             Event::Bound => return exits::bound(state, registers),
             Event::Entry => {
                 match self.entry(exit.pc) {

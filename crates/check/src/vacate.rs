@@ -11,12 +11,12 @@ use heapwarden_translator::{Emitter, Exit, Step};
 
 use crate::emit::Site;
 use crate::event::Event;
-use crate::fill;
 use crate::frames::RED_ZONE;
 use crate::shadow::VACANT;
+use crate::{fill, skipped};
 
 const ZONE: u32 = RED_ZONE as u32;
-const LARGEST_FRAME: u32 = 16 << 20;
+pub const LARGEST_FRAME: u32 = 16 << 20;
 /// All the registers that a function may push.
 const PUSHED: u32 = 56;
 const LOOKAHEAD: usize = 24;
@@ -171,6 +171,9 @@ impl Marker {
     pub fn mark(&mut self, out: &mut Emitter, step: &Step, users: &mut RedZoneUsers) {
         let (instruction, previous) = (step.instruction, step.previous());
         users.notice(step);
+        if instruction.op0_register() == Register::RSP {
+            skipped::instrument(out, step, self.wide);
+        }
         let below = |bytes| if users.includes(instruction.ip()) { bytes } else { 0 };
         let after_call = previous.is_some_and(|previous| previous.mnemonic() == Mnemonic::Call);
         let is_register = instruction.op0_kind() == OpKind::Register;

@@ -64,7 +64,7 @@ pub fn take_up_first_request() -> bool {
         }
         host::all_objects().any(|object| WALKER.python.adopt(object).is_some());
         malloc::keep_loaders_vectors();
-        exit::register();
+        exit::register(false);
         snapshot::listen();
         HOST.bind_to_ours(|name| !is_entry_point(name.to_bytes()) && !NOT_REBOUND.contains(&name));
         signals::start();

@@ -39,7 +39,7 @@ pub extern "C" fn hook_into_process() {
     if LINK.is_open() {
         ours.earlier().chain(ours.later()).any(|object| WALKER.python.adopt(object).is_some());
         upkeep::publish_ranges();
-        exit::register();
+        exit::register(true);
         signals::start();
         snapshot::listen();
     }

@@ -22,6 +22,18 @@ use crate::{copy, crash_handlers, hooks};
 const LOCK_PATIENCE_MILLIS: u32 = 10_000;
 
 static PARENT_WILL_EXIT: AtomicBool = AtomicBool::new(false);
+/// The last scan has been made, though the link may still be open.
+static SCANNED: AtomicBool = AtomicBool::new(false);
+
+/// What follows the last scan.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Then {
+    Exit,
+    /// Other threads stay stopped.
+    Die,
+    /// The streams are written out, which can run the program's code and meet its bugs.
+    Flush,
+}
 
 fn caller_of(exit: &ExitCall) -> Caller<'static> {
     Caller::Stack { frame: exit.call.caller(), live_from: core::ptr::from_ref(exit) as usize }
@@ -31,12 +43,12 @@ saving_registers!(fn exit_handler => after_other_handlers);
 saving_registers!(pub fn finish_here => finish_at_call);
 
 /// The first handler registered runs last, after the program's and after every library's destructors.
-pub fn register() {
-    // SAFETY: the handler takes no argument.
-    unsafe { host::hooks::at_exit(exit_handler) }
+pub fn register(is_first: bool) {
+    // SAFETY: the handler can run at any time.
+    unsafe { host::hooks::at_exit(exit_handler, is_first.into()) }
 }
 
-extern "C" fn after_other_handlers(_: usize, here: &ExitCall) {
+extern "C" fn after_other_handlers(flush_is_next: usize, here: &ExitCall) {
     // The frames of libc's exit code hold left-over words, which could hide a leak.
     // SAFETY: `exit` does not return, so its stub's frame is still there.
     let exit_call = unsafe { (tls::EXIT_FRAME.get() as *const ExitCall).as_ref() };
@@ -45,7 +57,11 @@ extern "C" fn after_other_handlers(_: usize, here: &ExitCall) {
         // SAFETY: this handler is the last.
         unsafe { host::free_libraries(&HOST) };
     }
-    finish(caller.unwrap_or(caller_of(here)), Depth::Leaks, false);
+    scan_and(
+        if flush_is_next == 0 { Then::Exit } else { Then::Flush },
+        caller.unwrap_or(caller_of(here)),
+        Depth::Leaks,
+    );
 }
 
 pub extern "C" fn finish_at_call(_: usize, here: &ExitCall) {
@@ -91,11 +107,16 @@ pub fn after_fork_in_parent() {
 
 pub fn after_fork_in_child() {
     PARENT_WILL_EXIT.store(false, Relaxed);
+    SCANNED.store(false, Relaxed);
     tls::EXIT_FRAME.set(0);
 }
 
 /// Scans, once, and closes the link. With `dying`, other threads stay stopped.
 pub fn finish(caller: Caller, depth: Depth, dying: bool) {
+    scan_and(if dying { Then::Die } else { Then::Exit }, caller, depth);
+}
+
+fn scan_and(then: Then, caller: Caller, depth: Depth) {
     ERRORS.notice_raw_fork();
     if !LINK.is_open() || !LINK.is_own_process() || lock::any_held() {
         return;
@@ -103,19 +124,30 @@ pub fn finish(caller: Caller, depth: Depth, dying: bool) {
     if !locks_come_free(LOCK_PATIENCE_MILLIS) {
         return give_up(depth);
     }
-    hooks::installed().inspect(|hooks| hooks::untranslated(|| (hooks.before_scan)(true)));
-    // Between attempts this thread takes its signals, for which the holder of a lock may be waiting.
-    for attempt in 0..LOCK_PATIENCE_MILLIS / World::LOCK_PATIENCE_MILLIS {
-        if !LINK.is_open() {
-            return;
-        }
-        SIGNAL_STACKS.on_work_stack(&mut || try_to_scan(caller, depth, dying, attempt == 0));
+    if !SCANNED.load(Relaxed) {
+        hooks::installed().inspect(|hooks| hooks::untranslated(|| (hooks.before_scan)(true)));
     }
-    give_up(depth);
+    // Between attempts this thread takes its signals, for which the holder of a lock may be waiting.
+    for attempt in (0..LOCK_PATIENCE_MILLIS / World::LOCK_PATIENCE_MILLIS).take_while(|_| is_scan_due()) {
+        SIGNAL_STACKS.on_work_stack(&mut || try_to_scan(caller, depth, then, attempt == 0));
+    }
+    if is_scan_due() {
+        return give_up(depth);
+    }
+    if then == Then::Flush && LINK.is_open() {
+        host::hooks::flush_streams();
+    }
+    if LINK.is_open() {
+        LINK.finish();
+    }
 }
 
-fn try_to_scan(caller: Caller, depth: Depth, dying: bool, is_first_attempt: bool) {
-    if !LINK.is_open() {
+fn is_scan_due() -> bool {
+    LINK.is_open() && !SCANNED.load(Relaxed)
+}
+
+fn try_to_scan(caller: Caller, depth: Depth, then: Then, is_first_attempt: bool) {
+    if !is_scan_due() {
         return;
     }
     if is_first_attempt {
@@ -129,8 +161,11 @@ fn try_to_scan(caller: Caller, depth: Depth, dying: bool, is_first_attempt: bool
     if depth == Depth::Leaks {
         LINK.queue(&[], &Message::Exiting);
     }
-    LINK.finish();
-    if dying {
+    SCANNED.store(true, Relaxed);
+    if then != Then::Flush {
+        LINK.finish();
+    }
+    if then == Then::Die {
         core::mem::forget(stopped);
     }
 }

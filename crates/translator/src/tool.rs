@@ -26,7 +26,12 @@ impl Step<'_> {
 
     /// The instruction before this one in the trace. Other code may jump in between them.
     pub fn previous(&self) -> Option<&Instruction> {
-        self.lookahead.trace[..self.index].last()
+        self.earlier().last()
+    }
+
+    /// All those before it.
+    pub fn earlier(&self) -> &[Instruction] {
+        &self.lookahead.trace[..self.index]
     }
 
     /// The instructions that follow in memory, as far as they are known not to change.

@@ -229,18 +229,16 @@ impl StandIns {
         });
     }
 
-    /// For the stand-in that starts at `pc`: the C library's function, and the registers with its pointers and sizes.
+    /// For the stand-in that starts at `pc`: the C library's function, and the registers that it acts on.
     pub fn arguments(&self, pc: u64) -> Option<(u64, &'static [Reg])> {
         let index = FUNCTIONS.iter().position(|entry| entry.1 as *const () as u64 == pc)?;
         let name = FUNCTIONS[index].0;
         let is_counted = name.trim_start_matches(['_', 'w']).starts_with("mem") || name.as_bytes()[3] == b'n';
-        let registers: &[Reg] =
-            match (name.ends_with("chr") || name.ends_with("chrnul") || name == "memset", is_counted) {
-                (true, true) => &[RDI, RDX],
-                (true, false) => &[RDI],
-                _ if name.ends_with("len") => &[RDI, RSI][..=is_counted.into()],
-                _ => &[RDI, RSI, RDX][..2 + usize::from(is_counted)],
-            };
+        let registers: &[Reg] = match name {
+            "memset" => &[RDI, RDX],
+            _ if name.ends_with("len") => &[RDI, RSI][..=is_counted.into()],
+            _ => &[RDI, RSI, RDX][..2 + usize::from(is_counted)],
+        };
         Some((self.originals[index].load(Ordering::Relaxed), registers))
     }
 

@@ -18,17 +18,42 @@ unsafe extern "C" {
     /// There must be no other thread.
     #[link_name = "_IO_list_resetlock"]
     pub fn reset_streams_lock();
+
+    safe fn _IO_iter_begin() -> *mut libc::FILE;
+    fn _IO_iter_next(stream: *mut libc::FILE) -> *mut libc::FILE;
+    fn __fpending(stream: *mut libc::FILE) -> usize;
+    fn __overflow(stream: *mut libc::FILE, byte: i32) -> i32;
+    fn ftrylockfile(stream: *mut libc::FILE) -> i32;
+    fn funlockfile(stream: *mut libc::FILE);
 }
 
-/// The first handler registered runs last, after the program's and after every library's destructors.
+/// The first handler registered runs last, after the program's and after every library's destructors. `exit`
+/// gives it the `argument`, and `quick_exit` gives it zero.
 ///
 /// # Safety
-/// The handler may be called at any time, with any argument.
-pub unsafe fn at_exit(handler: unsafe extern "C" fn()) {
+/// The handler may be called at any time.
+pub unsafe fn at_exit(handler: unsafe extern "C" fn(), argument: usize) {
     // SAFETY: passed on to the caller.
     unsafe {
-        __cxa_atexit(handler, core::ptr::null(), 0);
+        __cxa_atexit(handler, argument as *const c_void, 0);
         __cxa_at_quick_exit(handler, 0);
+    }
+}
+
+/// Writes out what `exit` is about to, in the same way and order. A stream that another thread has locked is left to it.
+pub fn flush_streams() {
+    lock_streams();
+    let mut stream = _IO_iter_begin();
+    // SAFETY: the lock keeps the list as it is, and a stream is written to only under its own.
+    unsafe {
+        while !stream.is_null() {
+            if __fpending(stream) > 0 && ftrylockfile(stream) == 0 {
+                __overflow(stream, libc::EOF);
+                funlockfile(stream);
+            }
+            stream = _IO_iter_next(stream);
+        }
+        unlock_streams();
     }
 }
 
