@@ -100,6 +100,36 @@ CASE(the_end_of_a_hot_copy) {
     free(from), free(to);
 }
 
+OPAQUE static void clear(void *to, size_t words) {
+    asm volatile("rep stosq; xor %%eax, %%eax" : "+D"(to), "+c"(words) : "a"(0) : "memory", "cc");
+}
+
+static long *often_cleared(size_t words, size_t cleared) {
+    long *block = nullptr;
+    for (int i = 0; i < OFTEN; i++) free(block), clear(block = (long *)malloc(8 * words), cleared);
+    return block;
+}
+
+CASE(hot_clearing_sets_every_word) {
+    long *block = often_cleared(n % 80 + 1, n % 80 + 1);
+    for (size_t i = 0; i <= n % 80; i++) decide(block[i]);
+    free(block);
+}
+
+// uninitialized: check
+CASE(the_word_after_hot_clearing) {
+    long *block = often_cleared(12, 11);
+    decide(block[11]); // at
+    free(block);
+}
+
+// overflow: check
+CASE(hot_clearing_of_one_word_too_many) {
+    long *block = often_cleared(12, 12);
+    clear(block, 13); // at
+    free(block);
+}
+
 // overflow: check
 CASE(a_jump_into_heap_that_was_never_used) {
     char *p = hide((char *)malloc(n + 3000)); // allocated

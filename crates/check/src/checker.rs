@@ -8,6 +8,7 @@ use crate::counters::Counters;
 use crate::descriptors::Descriptors;
 use crate::frames::Frames;
 use crate::inject::Injector;
+use crate::instrument::Workshop;
 use crate::origins::Origins;
 use crate::overlap::Overlaps;
 use crate::pools::Pools;
@@ -16,7 +17,6 @@ use crate::runtimes::Runtimes;
 use crate::settings::Settings;
 use crate::shadow::ShadowMap;
 use crate::stale::Staleness;
-use crate::vacate::RedZoneUsers;
 
 /// The locks are taken only by the host, inside the translator's lock.
 pub struct Checker {
@@ -35,7 +35,7 @@ pub struct Checker {
     pub program_break: AtomicU64,
     /// Below this, every byte of the heap that is in no block is marked so.
     pub fenced_until: AtomicU64,
-    pub red_zone_users: Lock<RedZoneUsers>,
+    pub workshop: Lock<Workshop>,
     pub pools: Lock<Pools>,
     pub overlaps: Overlaps,
     pub descriptors: Descriptors,
@@ -60,7 +60,7 @@ impl Checker {
             first_frame: AtomicU64::new(0),
             program_break: AtomicU64::new(0),
             fenced_until: AtomicU64::new(0),
-            red_zone_users: Lock::new(RedZoneUsers::new()),
+            workshop: Lock::new(Workshop::new()),
             pools: Lock::new(Pools::new()),
             overlaps: Overlaps::new(),
             descriptors: Descriptors::new(),

@@ -1,14 +1,11 @@
 //! The machine code of checks.
 //!
-//! The usual check is one comparison of the shadow with zero, and a jump that is not taken. A store that turns out to
-//! meet fresh memory gets a stub of its own, made the first time, so that the host sees that case once.
+//! The usual check is one comparison of the shadow with zero, and a jump that is not taken.
 
 use heapwarden_translator::asm::{Asm, Condition, FS, GS, Mem, RAX, RCX, RSP, Reg};
 use heapwarden_translator::{Emitter, Exit};
 
-use crate::frames::{RED_ZONE, RETURNED_REACH};
 use crate::layout::{SKEW, WIDE_MASK};
-use crate::shadow::{SPECIAL, VACANT};
 use crate::words::Word;
 
 /// An access that is checked.
@@ -82,13 +79,13 @@ impl Site {
     }
 
     /// The shadow's operand, if that needs no register.
-    fn direct(self) -> Option<Mem> {
+    pub fn direct(self) -> Option<Mem> {
         let mem = self.fixed.map_or(self.mem, |address| Mem { displacement: address as i32, ..Mem::default() });
         (!self.wide && mem.segment == 0).then_some(Mem { segment: GS, narrow: true, ..mem.plus(SKEW) })
     }
 
     /// Saves `rcx`, and puts the address in it.
-    fn address_to_rcx(self, out: &mut Emitter) {
+    pub fn address_to_rcx(self, out: &mut Emitter) {
         out.store(Word::SavedRcx.operand(), RCX);
         match self.fixed {
             Some(address) => out.constant(RCX, address),
@@ -102,14 +99,14 @@ impl Site {
         }
     }
 
-    fn shadow_of_rcx(self, out: &mut Emitter) -> Mem {
+    pub fn shadow_of_rcx(self, out: &mut Emitter) -> Mem {
         if self.wide {
             cut_wide(out);
         }
         Mem { segment: GS, narrow: !self.wide, ..Mem::at(RCX, SKEW) }
     }
 
-    fn shadow_saving_rcx(self, out: &mut Emitter) -> Mem {
+    pub fn shadow_saving_rcx(self, out: &mut Emitter) -> Mem {
         self.direct().inspect(|_| out.store(Word::SavedRcx.operand(), RCX)).unwrap_or_else(|| {
             self.address_to_rcx(out);
             self.shadow_of_rcx(out)
@@ -170,107 +167,8 @@ impl Site {
         self.with_shadow(out, |out, shadow| self.zero(out, shadow));
     }
 
-    fn zero(self, out: &mut Emitter, shadow: Mem) {
+    pub fn zero(self, out: &mut Emitter, shadow: Mem) {
         pieces(self.size, 8).for_each(|(offset, size)| out.store_immediate(size, shadow.plus(offset), 0));
-    }
-
-    /// A stub for first stores to fresh memory that is not a stack. Returns its address; other cases go to `next`.
-    ///
-    /// Here and below, an address that shares the shadow of another may define that, which can only lose a report.
-    pub fn short_stub(self, out: &mut Emitter, next: &Exit) -> Option<u64> {
-        let (shadow, start) = (self.direct().filter(|_| !self.flags_live)?, out.here());
-        for (offset, size) in pieces(self.size, 4) {
-            out.op_immediate(size, 0xf6, 0, shadow.plus(offset), u32::from_ne_bytes([SPECIAL; 4])); // test
-            out.jump(Some(Condition::NOT_EQUAL), next.address());
-        }
-        self.zero(out, shadow);
-        out.jump(None, next.resume_address());
-        Some(start)
-    }
-
-    /// The same for a store through a pointer to a caller's local that has never been written.
-    pub fn local_stub(self, out: &mut Emitter, next: &Exit) -> Option<u64> {
-        let is_near_base = self.mem.index.is_none() && self.mem.displacement >= -(RED_ZONE as i32);
-        let base = self.mem.base.filter(|_| is_near_base && !self.flags_live)?;
-        let (shadow, start) = (self.direct()?, out.here());
-        out.bytes(&[0x48 | base >> 3, 0x39, 0xc0 | RSP << 3 | base & 7]); // cmp base, rsp
-        out.jump(Some(Condition::BELOW), next.address());
-        for (offset, size) in pieces(self.size, 8) {
-            out.compare_immediate(size, shadow.plus(offset), u32::from_ne_bytes([VACANT; 4]));
-            out.jump(Some(Condition::NOT_EQUAL), next.address());
-        }
-        self.zero(out, shadow);
-        out.jump(None, next.resume_address());
-        Some(start)
-    }
-
-    /// A stub for loads of which only the `demanded` bits matter. `table` has the uninitialised bits of each state that is
-    /// not [`SPECIAL`]. It spoils the flags, and goes `onward` if all is well.
-    pub fn field_stub(self, out: &mut Emitter, demanded: u64, table: u64, next: &Exit, onward: u64) -> u64 {
-        let (start, demanded) = (out.here(), demanded.to_le_bytes());
-        let is_in_frame =
-            self.mem.base == Some(RSP) && self.mem.index.is_none() && self.mem.displacement >= -(RED_ZONE as i32);
-        let forbidden = demanded.map(|bits| match bits {
-            0xff => 0xff,
-            0 if is_in_frame => 0,
-            _ => SPECIAL,
-        });
-        for (offset, size) in pieces(self.size, 4) {
-            let forbidden = (u64::from_le_bytes(forbidden) >> (8 * offset)) as u32;
-            self.with_shadow(out, |out, shadow| out.op_immediate(size, 0xf6, 0, shadow.plus(offset), forbidden)); // test
-            out.jump(Some(Condition::NOT_EQUAL), next.address());
-        }
-        let table = out.shared_literal(table);
-        for (offset, bits) in (0..).zip(demanded).filter(|(_, bits)| !matches!(bits, 0 | 0xff)) {
-            let shadow = self.shadow_saving_rcx(out);
-            out.load_extended(1, RCX, shadow.plus(offset));
-            out.bytes(&[0x83, 0xe1, !SPECIAL, 0x48, 0x03, 0x0d]); // and ecx, imm8; add rcx, [rip + table]
-            out.relative(table);
-            out.op_immediate(1, 0xf6, 0, Mem::at(RCX, 0), bits.into()); // test
-            out.load(RCX, Word::SavedRcx.operand());
-            out.jump(Some(Condition::NOT_EQUAL), next.address());
-        }
-        out.jump(None, onward);
-        start
-    }
-
-    /// A stub for first stores to any fresh memory but that of a frame that may have returned.
-    pub fn full_stub(self, out: &mut Emitter, next: &Exit) -> u64 {
-        let leave = |out: &mut Emitter| {
-            if self.flags_live {
-                out.load(RAX, Word::SavedLow.operand());
-                out.restore_flags();
-            }
-            out.load(RAX, Word::SavedRax.operand());
-            out.load(RCX, Word::SavedRcx.operand());
-        };
-        let way_out = out.here();
-        leave(out);
-        out.jump_to_exit(None, next);
-        let start = out.here();
-        self.address_to_rcx(out);
-        out.store(Word::SavedRax.operand(), RAX);
-        if self.flags_live {
-            out.save_flags();
-            out.store(Word::SavedLow.operand(), RAX);
-        }
-        out.lea(RAX, Mem::at(RSP, -(RED_ZONE as i32) - 1));
-        out.bytes(&[0x48, 0x29, 0xc8, 0x48, 0x3d]); // sub rax, rcx; cmp rax, imm32
-        out.imm32(RETURNED_REACH as u32);
-        out.jump(Some(Condition::BELOW), way_out);
-        let shadow = self.shadow_of_rcx(out);
-        // As in `Shadow::is_ordinary`.
-        for (offset, size) in pieces(self.size, 4) {
-            out.load_extended(size, RAX, shadow.plus(offset));
-            out.bytes(&[0x01, 0xc0]); // add eax, eax
-            out.op(size, &[0x32 | u8::from(size > 1)], RAX, shadow.plus(offset)); // xor
-            out.bytes(&[0xa9, 0x80, 0x80, 0x80, 0x80]); // test eax, imm32
-            out.jump(Some(Condition::NOT_EQUAL), way_out);
-        }
-        self.zero(out, shadow);
-        leave(out);
-        out.jump(None, next.resume_address());
-        start
     }
 }
 

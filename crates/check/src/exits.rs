@@ -93,7 +93,7 @@ impl Stop<'_> {
         if self.state.choice.is_some() || !checker.settings.follows_values() || is_obsolete(self.exit) {
             return 0;
         }
-        checker.add_field_stub(self.exit, plan, general);
+        checker.add_stub_for_hot(self.exit, plan, self.registers);
         let mut steps =
             exclusive(|engine| sequel::steps_after(&plan.instruction, plan.action, &|pc| engine.decode(pc)));
         let [done, useful] = checker.follow_ahead(&steps, self.state, general, &self.blame);
@@ -165,7 +165,7 @@ impl Stop<'_> {
         }
         if let Some(access) = access.filter(|_| writes) {
             if plan.memory_check && !access.operand.reads {
-                checker.add_stub(self.exit, plan, &access, loaded.address);
+                checker.add_store_stub(self.exit, plan, &access, loaded.address);
             }
             checker.store(loaded.address, access.operand.size, &stored, origin, &self.blame);
         }

@@ -2,8 +2,11 @@
 
 use alloc::vec::Vec;
 
-use heapwarden_translator::asm::{Condition, Mem, RDI, RSI, RSP, general};
-use heapwarden_translator::iced_x86::{Code, Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, Register};
+use heapwarden_sys::lock::Guard;
+use heapwarden_translator::asm::{Condition, Mem, RDI, RSI, RSP, Reg, general};
+use heapwarden_translator::iced_x86::{
+    Code, Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpKind, Register,
+};
 use heapwarden_translator::{Context, Emitter, Exit, Instrumenter, Step};
 
 use crate::action::{Access, Action};
@@ -14,16 +17,28 @@ use crate::event::{Event, HANDLED, WARY, after_one_instruction};
 use crate::fill;
 use crate::shadow::VACANT;
 use crate::taint::{Places, Usage, is_write};
-use crate::vacate::{self, Marker};
+use crate::vacate::{self, Marker, RedZoneUsers};
 use crate::words::Word;
 
+/// What lasts from one trace to the next. Buffers are kept, since a lock or an allocation is slow beside new code.
+pub struct Workshop {
+    info: Option<InstructionInfoFactory>,
+    clean: Vec<Clean>,
+    red_zone_users: RedZoneUsers,
+}
+
+impl Workshop {
+    pub const fn new() -> Self {
+        Self { info: None, clean: Vec::new(), red_zone_users: RedZoneUsers::new() }
+    }
+}
+
 pub struct Checks {
-    info: InstructionInfoFactory,
+    workshop: Guard<'static, Workshop>,
     trace: Trace,
 }
 
 struct Trace {
-    checker: &'static Checker,
     /// That of the next instruction.
     context: Context,
     in_loader: bool,
@@ -65,33 +80,63 @@ impl Clean {
 impl Checks {
     pub fn new(checker: &'static Checker, context: Context, in_loader: bool) -> Self {
         let (wide, follows_values) = (checker.shadow.is_wide(), checker.settings.follows_values());
+        let mut workshop = checker.workshop.lock();
         let trace = Trace {
-            checker,
             context,
             in_loader,
             wide,
             follows_values,
             saves_for_binding: false,
             marker: Marker::new(wide),
-            clean: Vec::new(),
+            clean: core::mem::take(&mut workshop.clean),
             exits: [None; 3],
         };
-        Self { info: InstructionInfoFactory::new(), trace }
+        Self { workshop, trace }
+    }
+}
+
+impl Drop for Checks {
+    fn drop(&mut self) {
+        self.trace.clean.clear();
+        self.workshop.clean = core::mem::take(&mut self.trace.clean);
+    }
+}
+
+/// The register that the instruction writes, if it is one of the common ones that touch nothing else but the flags.
+fn only_result(instruction: &Instruction) -> Option<Register> {
+    use Mnemonic::*;
+    let has_no_memory = instruction.op0_kind() == OpKind::Register && instruction.op1_kind() != OpKind::Memory;
+    match instruction.mnemonic() {
+        Cmp | Test if has_no_memory => Some(Register::None),
+        Mov | Movzx | Movsxd | Add | Sub | And | Or | Xor | Shl | Shr | Sar if has_no_memory => {
+            Some(instruction.op0_register())
+        }
+        Lea => Some(instruction.op0_register()),
+        _ => instruction.is_jcc_short_or_near().then_some(Register::None),
     }
 }
 
 impl Instrumenter for Checks {
     fn before(&mut self, out: &mut Emitter, step: &Step) {
-        let (trace, info) = (&mut self.trace, self.info.info(step.instruction));
-        if trace.context & HANDLED == 0 {
-            trace.instrument(out, step, info);
-            trace.exits.iter_mut().filter_map(Option::take).for_each(|exit| out.resume_here(exit));
+        let (trace, Workshop { info, red_zone_users, .. }) = (&mut self.trace, &mut *self.workshop);
+        let is_quiet = trace.context == 0 && !trace.in_loader;
+        if let Some(result) = only_result(step.instruction).filter(|_| is_quiet) {
+            if trace.follows_values {
+                notice_new_stack(out, step, 0, trace.wide);
+            }
+            general(result).inspect(|&register| trace.forget_register(register));
+        } else {
+            let info = info.get_or_insert_with(InstructionInfoFactory::new).info(step.instruction);
+            if trace.context & HANDLED == 0 {
+                trace.instrument(out, step, info);
+                trace.exits.iter_mut().filter_map(Option::take).for_each(|exit| out.resume_here(exit));
+            }
+            trace.context = after_one_instruction(trace.context);
+            trace.forget_changed(step.instruction, info);
         }
-        trace.context = after_one_instruction(trace.context);
         if trace.follows_values {
-            trace.marker.mark(out, step, &mut trace.checker.red_zone_users.lock());
+            trace.marker.mark(out, step, red_zone_users);
         }
-        trace.forget_changed(step.instruction, info);
     }
 
     fn join(&mut self) {
@@ -152,7 +197,8 @@ impl Trace {
     }
 
     fn always(&mut self, out: &mut Emitter, step: &Step) {
-        call_host(out, step, self.context, STEP);
+        let event = Event::Step { memory_check: false, flags_live: step.flags_live(), is_relied_on: false };
+        call_host(out, step, self.context, event);
         self.clean.clear();
     }
 
@@ -244,9 +290,11 @@ impl Trace {
             return self.clean.clear();
         }
         let written = info.used_registers().iter().filter(|used| is_write(used.access()));
-        for register in written.filter_map(|used| general(used.register())) {
-            self.clean.retain(|clean| !clean.mem.uses(register));
-        }
+        written.filter_map(|used| general(used.register())).for_each(|register| self.forget_register(register));
+    }
+
+    fn forget_register(&mut self, register: Reg) {
+        self.clean.retain(|clean| !clean.mem.uses(register));
     }
 }
 

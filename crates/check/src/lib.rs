@@ -50,6 +50,7 @@ mod stacks;
 mod stale;
 mod start;
 mod strings;
+mod stubs;
 mod syscalls;
 mod taint;
 mod tool;

@@ -82,10 +82,14 @@ impl Plan {
         unsafe { &*((ARENA + u64::from(number) * UNIT) as *const Self) }
     }
 
-    /// Counts a stop. True once, when there have been many.
+    /// Counts a stop. True when there have just been many: once, unless threads race.
     #[inline(always)]
     pub fn turns_hot(&self) -> bool {
-        self.stops.load(Relaxed) < HOT && self.stops.fetch_add(1, Relaxed) == HOT - 1
+        let stops = self.stops.load(Relaxed);
+        if stops < HOT {
+            self.stops.store(stops + 1, Relaxed);
+        }
+        stops == HOT - 1
     }
 
     #[inline(always)]

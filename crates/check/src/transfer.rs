@@ -1,19 +1,11 @@
 //! Moving taint between the shadow and one instruction's memory operand.
 
-use core::sync::atomic::Ordering::Relaxed;
-
-use heapwarden_translator::{Exit, exclusive};
-
 use crate::access::Contents;
-use crate::action::{Access, Action};
+use crate::action::Access;
 use crate::blame::Blame;
 use crate::checker::Checker;
-use crate::emit::Site;
-use crate::event::HANDLED;
 use crate::frames;
-use crate::layout::in_heap;
 use crate::origins::{Origin, Source};
-use crate::plan::Plan;
 use crate::shadow::{SPECIAL, Shadow, VACANT, WATCHED, is_forbidden};
 use crate::taint::{self, Bytes, Loaded, low_bits};
 
@@ -105,58 +97,5 @@ impl Checker {
             let part = shadow.part(offset as usize..size.min(offset + 16) as usize);
             self.store_pair(part, address + offset, [word(offset), word(offset + 8)], origin.plus(offset));
         }
-    }
-
-    /// A load has failed its check many times. If its uninitialised bits are ones that the code ignores, it need not
-    /// come again.
-    pub fn add_field_stub(&self, exit: &Exit, plan: &Plan, registers: &[u64; 16]) {
-        let Action::Plain(Some(access)) = plan.action else { return };
-        let (mem, size, wide) = (access.operand.mem, access.operand.size, self.shadow.is_wide());
-        let shadow = self.shadow.of(access.address(registers), size.into());
-        let Some(shadow) = shadow.filter(|_| plan.memory_check && access.operand.reads && !plan.flags_live) else {
-            return;
-        };
-        let site = Site { mem, fixed: access.fixed, size, flags_live: false, wide };
-        let unknown = self.shadow.patterns.bits_of_word(shadow.word(0));
-        exclusive(|engine| {
-            let demanded = taint::demanded_bits(&plan.instruction, &|pc| engine.decode(pc));
-            let demanded = demanded.filter(|bits| bits & unknown == 0 && !engine.out.is_diverted(exit))?;
-            let onward = if plan.is_relied_on { engine.plain(exit.pc, HANDLED)? } else { exit.resume_address() };
-            let next = engine.out.copy_exit(exit, exit.data());
-            let stub = site.field_stub(&mut engine.out, demanded, self.shadow.patterns.table(), next, onward);
-            engine.out.divert(exit, stub);
-            Some(())
-        });
-    }
-
-    /// A store of an initialised value has failed its check. If it only met fresh memory, it need not come again.
-    pub fn add_stub(&self, exit: &Exit, plan: &Plan, access: &Access, address: u64) {
-        const SHORT: u8 = 1;
-        const LOCAL: u8 = 2;
-        const FULL: u8 = 4;
-        let Some(shadow) = self.shadow.of(address, access.operand.size.into()) else {
-            return self.shadow.note_stray_stop();
-        };
-        let stubs = plan.stubs.load(Relaxed);
-        if stubs & FULL != 0 || shadow.summary() == 0 || !shadow.is_ordinary() {
-            return;
-        }
-        let (mem, size, wide) = (access.operand.mem, access.operand.size, self.shadow.is_wide());
-        let site = Site { mem, fixed: access.fixed, size, flags_live: plan.flags_live, wide };
-        let wants_short = stubs & SHORT == 0 && in_heap(address) && shadow.summary() & SPECIAL == 0;
-        let wants_local = stubs & LOCAL == 0 && shadow.get(0) == VACANT;
-        exclusive(|engine| {
-            if !engine.out.is_diverted(exit) {
-                let next = engine.out.copy_exit(exit, exit.data());
-                let special = match (wants_short, wants_local) {
-                    (true, _) => site.short_stub(&mut engine.out, next).zip(Some(SHORT)),
-                    (_, true) => site.local_stub(&mut engine.out, next).zip(Some(LOCAL)),
-                    _ => None,
-                };
-                let (stub, kind) = special.unwrap_or_else(|| (site.full_stub(&mut engine.out, next), FULL));
-                plan.stubs.fetch_or(kind, Relaxed);
-                engine.out.divert(exit, stub);
-            }
-        });
     }
 }

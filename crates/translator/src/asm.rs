@@ -134,12 +134,14 @@ impl Asm {
         let (index, scale) = mem.index.unwrap_or((RSP, 0));
         let rex = u8::from(size == 8) << 3 | reg >> 3 << 2 | index >> 3 << 1 | mem.base.unwrap_or(0) >> 3;
         let prefixes = [(mem.segment != 0, mem.segment), (mem.narrow, 0x67), (size == 2, 0x66), (rex != 0, 0x40 | rex)];
-        for (needed, prefix) in prefixes {
-            if needed {
-                self.bytes(&[prefix]);
-            }
-        }
-        opcode.iter().for_each(|&byte| self.bytes(&[byte]));
+        // Built in a register and stored once: each store near code that has run is slow.
+        let (mut code, mut length) = (0u128, 0);
+        let mut add = |value: u32, bytes: u32| {
+            code |= u128::from(value) << (8 * length);
+            length += bytes;
+        };
+        prefixes.into_iter().for_each(|(needed, prefix)| add(u32::from(needed) * u32::from(prefix), needed.into()));
+        opcode.iter().for_each(|&byte| add(byte.into(), 1));
         let mode = match mem.base {
             None => 0,
             Some(base) if mem.displacement == 0 && base & 7 != RBP => 0,
@@ -148,20 +150,30 @@ impl Asm {
         };
         let modrm = mode | (reg & 7) << 3;
         match mem.base {
-            Some(base) if mem.index.is_none() && base & 7 != RSP => self.bytes(&[modrm | base & 7]),
-            base => self.bytes(&[modrm | 4, scale << 6 | (index & 7) << 3 | base.unwrap_or(RBP) & 7]),
+            Some(base) if mem.index.is_none() && base & 7 != RSP => add((modrm | base & 7).into(), 1),
+            base => {
+                add(u16::from_le_bytes([modrm | 4, scale << 6 | (index & 7) << 3 | base.unwrap_or(RBP) & 7]).into(), 2)
+            }
         }
         if mode == 0x40 {
-            self.bytes(&[mem.displacement as u8]);
+            add((mem.displacement as u8).into(), 1);
         } else if mode == 0x80 || mem.base.is_none() {
-            self.imm32(mem.displacement as u32);
+            add(mem.displacement as u32, 4);
         }
+        self.first_of(code.to_le_bytes(), length as usize);
+    }
+
+    /// Stores all the bytes, which is quicker, and keeps `length` of them.
+    #[inline(always)]
+    fn first_of<const N: usize>(&mut self, bytes: [u8; N], length: usize) {
+        self.bytes(&bytes);
+        self.position -= (N - length) as u64;
     }
 
     /// `opcode` is that of the byte form, as in `mov m8, imm8`. The immediate is at most 32 bits.
     pub fn op_immediate(&mut self, size: u32, opcode: u8, extension: u8, mem: Mem, value: u32) {
         self.op(size, &[opcode | u8::from(size > 1)], extension, mem);
-        value.to_le_bytes().iter().take(size as usize).for_each(|&byte| self.bytes(&[byte]));
+        self.first_of(value.to_le_bytes(), size.min(4) as usize);
     }
 
     pub fn store_immediate(&mut self, size: u32, mem: Mem, value: u32) {

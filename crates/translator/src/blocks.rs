@@ -1,6 +1,7 @@
 //! Where each piece of guest code was translated to.
 
 use alloc::vec::Vec;
+use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 
 use heapwarden_sys::memory::{self, Hint};
 
@@ -39,7 +40,11 @@ pub(crate) struct Blocks {
 fn empty_slots(count: usize) -> Vec<Slot> {
     let mut slots = Vec::<Slot>::with_capacity(count);
     let start = slots.as_ptr().addr();
-    let _ = memory::hint(start..start + count * size_of::<Slot>(), Hint::Populate);
+    let range = start..start + count * size_of::<Slot>();
+    if range.len() >= 2 * memory::HUGE_PAGE {
+        let _ = memory::hint(range.clone(), Hint::HugePages);
+    }
+    let _ = memory::hint(range, Hint::Populate);
     slots.resize(count, Slot::default());
     slots
 }
@@ -54,10 +59,19 @@ impl Blocks {
     }
 
     /// Neighbouring instructions get neighbouring slots, since translation asks about each in turn.
-    fn position(&self, pc: u64, tag: u32) -> usize {
+    fn home(&self, pc: u64, tag: u32) -> usize {
         let group = ((pc >> 6) + (u64::from(tag >> 3) << 40)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 36;
-        let mask = self.slots.len() - 1;
-        let mut position = (group + (pc & 63) / 4) as usize & mask;
+        (group + (pc & 63) / 4) as usize & (self.slots.len() - 1)
+    }
+
+    /// The ordinary translation of `pc` will soon be asked for.
+    pub(crate) fn prefetch(&self, pc: u64) {
+        // SAFETY: a prefetch changes nothing.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(self.slots.as_ptr().wrapping_add(self.home(pc, 0)).cast()) }
+    }
+
+    fn position(&self, pc: u64, tag: u32) -> usize {
+        let (mut position, mask) = (self.home(pc, tag), self.slots.len() - 1);
         while self.slots[position].code != 0 && (self.slots[position].pc, self.slots[position].tag) != (pc, tag) {
             position = (position + 1) & mask;
         }

@@ -1,5 +1,7 @@
 //! Whether the guest still needs its arithmetic flags.
 
+use core::cell::Cell;
+
 use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, RflagsBits};
 
 use crate::regions::Region;
@@ -13,6 +15,8 @@ const BUDGET: u32 = 40;
 pub(crate) struct Lookahead<'a> {
     pub trace: &'a [Instruction],
     pub region: Region,
+    /// The first and the last index for which the last answer holds, and that answer.
+    known: Cell<(usize, usize, bool)>,
 }
 
 /// The flags that the instruction overwrites whatever its operands hold.
@@ -24,20 +28,33 @@ fn overwritten(instruction: &Instruction) -> u32 {
     if by_register || repeated || instruction.mnemonic() == Syscall { 0 } else { instruction.rflags_modified() }
 }
 
-impl Lookahead<'_> {
+fn touches_flags(instruction: &Instruction) -> bool {
+    (instruction.rflags_read() | instruction.rflags_modified()) & ARITHMETIC != 0
+}
+
+impl<'a> Lookahead<'a> {
+    pub(crate) fn new(trace: &'a [Instruction], region: Region) -> Self {
+        Self { trace, region, known: Cell::new((1, 0, true)) }
+    }
+
     pub(crate) fn flags_live(&self, index: usize, pc: u64) -> bool {
-        let mut budget = BUDGET;
-        self.reads(&self.trace[index..], pc, ARITHMETIC, &mut budget, &|| self.passes_flags(index))
+        let (first, last, answer) = self.known.get();
+        if (first..=last).contains(&index) {
+            return answer;
+        }
+        let is_neutral = |it: &&Instruction| it.flow_control() == FlowControl::Next && !touches_flags(it);
+        let neutral = &self.trace[index..][..self.trace[index..].iter().take_while(is_neutral).count()];
+        let (last, pc) = (index + neutral.len(), neutral.last().map_or(pc, Instruction::next_ip));
+        let answer = self.reads(&self.trace[last..], pc, ARITHMETIC, &mut { BUDGET }, &|| self.passes_flags(index));
+        self.known.set((index, last, answer));
+        answer
     }
 
     /// The ABI lets calls and returns spoil the flags, but hand-written code does pass them. It shows by computing
     /// flags that nothing has read yet.
     fn passes_flags(&self, index: usize) -> bool {
         use Mnemonic::*;
-        let touches = |instruction: &&Instruction| {
-            (instruction.rflags_read() | instruction.rflags_modified()) & ARITHMETIC != 0
-                || matches!(instruction.mnemonic(), Call)
-        };
+        let touches = |instruction: &&Instruction| touches_flags(instruction) || instruction.mnemonic() == Call;
         let last = self.trace[..index].iter().rfind(touches).map(Instruction::mnemonic);
         self.region.volatile
             || matches!(last, Some(Cmp | Test | Bt | Stc | Clc | Cmc | Sahf | Popfq | Adc | Sbb | Adcx | Adox))
@@ -52,13 +69,13 @@ impl Lookahead<'_> {
         budget: &mut u32,
         passed: &dyn Fn() -> bool,
     ) -> bool {
-        let mut known = known.iter();
+        let (mut known, mut decoded) = (known.iter(), Instruction::default());
         loop {
-            let Some(instruction) = known.next().copied().or_else(|| self.decode(pc, budget)) else { return true };
+            let Some(instruction) = known.next().or_else(|| self.decode(pc, budget, &mut decoded)) else { return true };
             if instruction.rflags_read() & flags != 0 {
                 return true;
             }
-            flags &= !overwritten(&instruction);
+            flags &= !overwritten(instruction);
             if flags == 0 {
                 return false;
             }
@@ -79,8 +96,8 @@ impl Lookahead<'_> {
         }
     }
 
-    fn decode(&self, pc: u64, budget: &mut u32) -> Option<Instruction> {
+    fn decode<'b>(&self, pc: u64, budget: &mut u32, place: &'b mut Instruction) -> Option<&'b Instruction> {
         *budget = budget.checked_sub(1)?;
-        self.region.decode(pc)
+        self.region.decode_into(pc, place).map(|()| &*place)
     }
 }

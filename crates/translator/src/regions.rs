@@ -26,13 +26,20 @@ impl Region {
 
     /// The instruction at `pc`, if it is here and cannot change.
     pub(crate) fn decode(&self, pc: u64) -> Option<Instruction> {
+        let mut instruction = Instruction::default();
+        self.decode_into(pc, &mut instruction).map(|()| instruction)
+    }
+
+    /// Quicker, since a copy has to wait for the decoder's narrow stores.
+    pub(crate) fn decode_into(&self, pc: u64, instruction: &mut Instruction) -> Option<()> {
         if self.volatile || !self.contains(pc) {
             return None;
         }
         // SAFETY: a stable region is readable and does not change.
         let bytes =
             unsafe { core::slice::from_raw_parts(pc as *const u8, (self.end - pc).min(LONGEST_INSTRUCTION) as usize) };
-        Some(Decoder::with_ip(64, bytes, pc, DecoderOptions::NONE).decode())
+        Decoder::with_ip(64, bytes, pc, DecoderOptions::NONE).decode_out(instruction);
+        Some(())
     }
 }
 

@@ -36,7 +36,7 @@ impl Step<'_> {
 
     /// The instructions that follow in memory, as far as they are known not to change.
     pub fn following(&self) -> impl Iterator<Item = Instruction> {
-        let Lookahead { trace, region } = self.lookahead;
+        let Lookahead { trace, region, .. } = self.lookahead;
         let beyond = core::iter::successors(trace.last().copied(), |last| region.decode(last.next_ip())).skip(1);
         trace[self.index + 1..].iter().copied().chain(beyond)
     }

@@ -3,7 +3,8 @@
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
 
-use heapwarden_sys::memory::{self, Hint};
+use heapwarden_sys::PAGE;
+use heapwarden_sys::memory::{self, HUGE_PAGE, Hint};
 
 use super::glance::{self, Glance};
 use super::large::{self, LargeRanges};
@@ -46,6 +47,18 @@ fn chunks(address: u64, length: u64) -> impl Iterator<Item = Range<u64>> {
     let end = address.saturating_add(length).min(ADDRESS_END);
     let piece = move |start: u64| (start < end).then(|| start..end.min((start | (CHUNK - 1)) + 1));
     core::iter::successors(piece(address), move |last| piece(last.end))
+}
+
+/// For shadow that has had no owner. If it has been read, it is a huge page of zeroes, which a write would make real.
+fn use_small_pages(shadow: Range<usize>) {
+    if !shadow.is_empty() {
+        let around = shadow.start / HUGE_PAGE * HUGE_PAGE..(shadow.end + 1).next_multiple_of(HUGE_PAGE);
+        let _ = memory::hint(around, Hint::NoHugePages);
+        // SAFETY: the pages are shadow, and a state that is lost from them counts as initialised.
+        let _ = unsafe {
+            memory::advise(shadow.start.next_multiple_of(PAGE)..shadow.end / PAGE * PAGE, libc::MADV_DONTNEED)
+        };
+    }
 }
 
 impl ShadowMap {
@@ -185,8 +198,7 @@ impl ShadowMap {
 
     #[cold]
     fn claim_chunks(&self, wide: bool, address: u64, length: u64) -> bool {
-        const HUGE_PAGE: usize = memory::HUGE_PAGE;
-        let (mut all, mut small_pages) = (true, 0..0);
+        let (mut all, mut fresh) = (true, 0..0);
         for chunk in chunks(address, length.min(WINDOW_BYTES)) {
             let (index, owner) = (cut(wide, chunk.start), owner_of(chunk.start));
             // With its skew, the narrow cut wraps around at the start of the first chunk.
@@ -197,16 +209,15 @@ impl ShadowMap {
             match self.owner(index).compare_exchange(0, owner, Relaxed, Relaxed) {
                 Ok(_) => {
                     let shadow = self.at(index - index % CHUNK, CHUNK).range();
-                    if !small_pages.contains(&shadow.start) {
-                        let _ = memory::hint(small_pages.clone(), Hint::NoHugePages);
-                        small_pages.start = shadow.start / HUGE_PAGE * HUGE_PAGE;
+                    if shadow.start != fresh.end {
+                        use_small_pages(core::mem::replace(&mut fresh, shadow.clone()));
                     }
-                    small_pages.end = (shadow.end + 1).next_multiple_of(HUGE_PAGE);
+                    fresh.end = shadow.end;
                 }
                 Err(other) => all &= other == owner,
             }
         }
-        let _ = memory::hint(small_pages, Hint::NoHugePages);
+        use_small_pages(fresh);
         if !all {
             self.stray_stops.store(MOST_STRAY_STOPS, Relaxed);
         }

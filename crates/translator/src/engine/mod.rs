@@ -33,7 +33,7 @@ pub struct Engine {
     pub out: Emitter,
     tool: &'static dyn Tool,
     rseq: RseqArea,
-    blocks: Blocks,
+    pub(crate) blocks: Blocks,
     pub(crate) marks: Marks,
     pub(crate) regions: Regions,
     pub(crate) threads: Threads,
@@ -43,8 +43,9 @@ pub struct Engine {
     pub(crate) sequences: Vec<Sequence>,
     /// Code before this address has been dropped as a whole.
     pub(crate) obsolete_below: &'static AtomicU64,
-    /// A buffer for the trace being translated.
+    /// Buffers for the trace being translated.
     pub(crate) decoded: Vec<Instruction>,
+    pub(crate) labels: Vec<u64>,
 }
 
 impl Engine {
@@ -54,7 +55,7 @@ impl Engine {
         // SAFETY: passed on to the caller.
         let mut tables = unsafe { Tables::new(&mut out) };
         tables.clear();
-        let (marks, threads, bindings, sequences, decoded) = Default::default();
+        let (marks, threads, bindings, sequences, decoded, labels) = Default::default();
         let obsolete_below = out.literal(0);
         let obsolete_below = out.literal_at(obsolete_below);
         Self {
@@ -70,6 +71,7 @@ impl Engine {
             bindings,
             sequences,
             decoded,
+            labels,
         }
     }
 

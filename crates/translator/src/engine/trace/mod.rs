@@ -50,14 +50,17 @@ pub(crate) fn translate(engine: &mut Engine, region: Region, pc: u64, context: C
     }
     let instrumenter = engine.tool.instrumenter(pc, context);
     let context = if instrumenter.is_some() { context } else { 0 };
-    let mut trace = core::mem::take(&mut engine.decoded);
-    let mut builder = Builder { context, instrumenter, ..Builder::uninstrumented(engine, region) };
+    let (mut trace, labels) = (core::mem::take(&mut engine.decoded), core::mem::take(&mut engine.labels));
+    let mut builder = Builder { context, instrumenter, labels, ..Builder::uninstrumented(engine, region) };
     builder.decode(bytes, pc, &mut trace);
     if region.volatile {
         builder.verify(pc, &bytes[..trace.iter().map(Instruction::len).sum()]);
     }
     builder.emit(&trace, bytes);
-    let call = builder.call_without_pad;
+    let Builder { call_without_pad: call, mut labels, instrumenter, .. } = builder;
+    drop(instrumenter);
+    labels.clear();
+    engine.labels = labels;
     engine.decoded = trace;
     // Its return must find the ordinary translation's pad first, or all later ones would be mispredicted too.
     call.filter(|_| !region.volatile).and_then(|pc| engine.plain(pc, 0));
@@ -85,17 +88,20 @@ impl<'a> Builder<'a> {
         let limit = if self.context == 0 { MAX_INSTRUCTIONS } else { MAX_INSTRUCTIONS_IN_CONTEXT };
         trace.clear();
         while trace.len() < limit {
-            let instruction = decoder.decode();
+            // Decoded in place: a copy would have to wait for the decoder's narrow stores.
+            let instruction = trace.push_mut(Instruction::default());
+            decoder.decode_out(instruction);
             let pc = instruction.ip();
+            self.engine.blocks.prefetch(pc + 64);
             let belongs_elsewhere = || {
                 decoder.last_error() == DecoderError::NoMoreBytes
                     || self.is_plain() && self.engine.find(pc, 0, Entry::Plain).is_some()
                     || self.engine.tool.replacement(pc).is_some()
             };
             if pc != start && belongs_elsewhere() {
+                trace.pop();
                 break;
             }
-            trace.push(instruction);
             let goes_on = match instruction.flow_control() {
                 FlowControl::Next => instruction.mnemonic() != Mnemonic::Cpuid,
                 FlowControl::ConditionalBranch => !self.region.volatile,
@@ -109,7 +115,7 @@ impl<'a> Builder<'a> {
         if self.is_plain() {
             let jumps = trace.iter().filter(|jump| jump.is_jcc_short_or_near() || jump.is_jmp_short_or_near());
             let inside = |target: &u64| trace[1..].binary_search_by_key(target, Instruction::ip).is_ok();
-            self.labels = jumps.map(Instruction::near_branch_target).filter(inside).collect();
+            self.labels.extend(jumps.map(Instruction::near_branch_target).filter(inside));
         }
     }
 
@@ -135,7 +141,7 @@ impl<'a> Builder<'a> {
     }
 
     fn emit(&mut self, trace: &[Instruction], bytes: &[u8]) {
-        let lookahead = Lookahead { trace, region: self.region };
+        let lookahead = Lookahead::new(trace, self.region);
         let start = trace[0].ip();
         for (index, instruction) in trace.iter().enumerate() {
             let pc = instruction.ip();
