@@ -87,6 +87,19 @@ fn descriptors_that_no_call_of_ours_saw_are_counted_all_the_same() {
 }
 
 #[test]
+fn a_masters_answer_has_the_growth_of_its_workers_and_only_its_own_findings() {
+    let program = &services();
+    let (running, pid) = start("run", program, "workers");
+    let is_right = |report: &Report| matches!(&report.growth[..], [only] if only.pids.len() == 2 && only.usage.name() == "lost" && is_guilty(program, "workers", only));
+    let answer = answer_when(pid, is_right);
+    let report = answer.report();
+    assert!(is_right(&report) && answer.stdout.contains("started are growing"), "{}", answer.stdout);
+    assert_eq!((report.memory[0].pid, report.processes.len(), report.findings.len()), (pid as u32, 1, 0));
+    assert_eq!(ask(report.growth[0].pids[0] as i32).report().memory.len(), 1);
+    running.finish().assert_code(0);
+}
+
+#[test]
 fn a_stack_that_grows_goes_on_by_frame_pointers() {
     let program = &Program::build("programs/generated.c");
     let (running, pid) = start("run", program, "");

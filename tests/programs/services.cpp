@@ -5,6 +5,7 @@
 #include <pthread.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include <chrono>
@@ -141,6 +142,21 @@ CASE(descriptors_by_system_call) {
     serve([](size_t request) {
         if (request % 10 == 0) syscall(SYS_dup, 2);
     });
+}
+
+CASE(workers) {
+    for (int worker = 0; worker < 2; worker++) {
+        if (fork()) continue;
+        // Only the master says that it is ready.
+        dup2(open("/dev/null", O_WRONLY), 1);
+        serve([=](size_t) {
+            decide(*filled(n)); // workers guilty
+            fence();
+        });
+        _exit(0);
+    }
+    serve([](size_t) {});
+    while (wait(nullptr) > 0) {}
 }
 
 CASE(freed_as_main_returns) {

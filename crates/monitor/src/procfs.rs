@@ -55,6 +55,11 @@ pub fn parent(pid: u32) -> Option<u32> {
     status(pid, "PPid")?.parse().ok()
 }
 
+/// The process and its ancestors, the nearest first.
+pub fn lineage(pid: u32) -> impl Iterator<Item = u32> {
+    std::iter::successors(Some(pid), |&pid| parent(pid).filter(|&parent| parent > 0))
+}
+
 /// The thread's place in its process's list, from zero. gdb numbers threads in this order when it attaches.
 pub fn thread_index(pid: u32, thread: u32) -> Option<usize> {
     fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten().position(|task| task.file_name() == *thread.to_string())

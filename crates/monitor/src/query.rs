@@ -84,8 +84,7 @@ fn socket_names(pid: u32) -> Result<Vec<String>> {
         return Err(Error::new(format!("process {pid} belongs to another user; only its owner can ask about it")));
     }
     // A process that is not dumpable hides its map even from its owner, but its ancestors have the same segment.
-    let mut lineage = std::iter::successors(Some(pid), |&pid| procfs::parent(pid).filter(|&parent| parent > 0));
-    let segments = lineage.find_map(procfs::private_segments).unwrap_or_default();
+    let segments = procfs::lineage(pid).find_map(procfs::private_segments).unwrap_or_default();
     if segments.is_empty() {
         return Err(Error::new(format!(
             "process {pid} is not watched; `heapwarden attach {pid}` watches it from now on, and `heapwarden run -- PROGRAM` from its start"

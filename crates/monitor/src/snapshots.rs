@@ -30,7 +30,11 @@ pub struct PendingSnapshot {
     pub asker: Asker,
     /// The one process asked about, if it is not all of them.
     pub only: Option<u32>,
+    /// The processes whose findings are wanted.
     pub pids: Vec<u32>,
+    /// Those below `only`. Their growth is part of its answer, since a server's master leaves the work to them.
+    pub descendants: Vec<u32>,
+    scans: u64,
     pub asked: Instant,
     unanswered: Vec<u32>,
     progress: ((u64, u64), Instant),
@@ -38,11 +42,16 @@ pub struct PendingSnapshot {
 
 impl PendingSnapshot {
     pub fn new(asker: Asker, only: Option<u32>, collector: &Collector) -> Self {
-        let watched = collector.running();
-        let pids: Vec<u32> =
-            watched.filter_map(|image| image.pid).filter(|&pid| only.is_none_or(|only| only == pid)).collect();
-        let now = Instant::now();
-        Self { asker, only, unanswered: pids.clone(), pids, asked: now, progress: ((0, 0), now) }
+        let watched = collector.running().filter_map(|image| image.pid);
+        let (pids, mut descendants): (Vec<u32>, Vec<u32>) =
+            watched.partition(|&pid| only.is_none_or(|only| only == pid));
+        descendants.retain(|&pid| procfs::lineage(pid).any(|ancestor| Some(ancestor) == only));
+        // Only a scan tells whether what grows is lost. The others need not be paused.
+        let suspected = collector.running().filter(|image| image.sampler.ledger.tracker.has_suspects());
+        let suspected = suspected.filter_map(|image| image.pid).filter(|pid| descendants.contains(pid));
+        let unanswered: Vec<u32> = pids.iter().copied().chain(suspected).collect();
+        let (scans, now) = (unanswered.len() as u64, Instant::now());
+        Self { asker, only, pids, descendants, scans, unanswered, asked: now, progress: ((0, 0), now) }
     }
 
     /// Signals the processes whose turn it is. Returns true when there is nothing more to wait for.
@@ -65,7 +74,7 @@ impl PendingSnapshot {
             collector.images().filter(|(_, image)| image.original().is_some()).map(|(_, copy)| copy.progress).collect();
         let per_mille =
             scanning.iter().map(|&(done, total)| (done as f64 / total.max(1) as f64 * 1000.0) as u64).sum::<u64>();
-        let total = 1000 * self.pids.len() as u64;
+        let total = 1000 * self.scans;
         let progress = (total.min(total - 1000 * self.unanswered.len() as u64 + per_mille), total);
         if progress != self.progress.0 {
             self.progress = (progress, Instant::now());

@@ -160,6 +160,15 @@ fn unexplained(memory: &Memory, report: &Report) -> Option<String> {
     Some(format!("{}what grows is: {parts}", if is_flat { "the heap in use is flat; " } else { "" }))
 }
 
+/// For a snapshot of `pid` that has the growth of processes below it, but not their findings.
+pub fn in_descendants(report: &Report, pid: u32) -> Option<String> {
+    let growing = report.growth.iter().flat_map(|growth| growth.pid.iter().chain(&growth.pids));
+    let other = growing.chain(report.memory.iter().map(|memory| &memory.pid)).find(|&&other| other != pid)?;
+    Some(format!(
+        "processes that {pid} started are growing; `heapwarden leaks {other}` adds the findings of one of them"
+    ))
+}
+
 /// For a snapshot without growth: whether that is an answer yet.
 pub fn nothing_grows(report: &Report) -> String {
     match report.memory.iter().map(|memory| memory.seconds).fold(0.0, f64::max) {

@@ -34,11 +34,12 @@ impl Collector<'_> {
     }
 
     /// Adds the answers that `pids` have given since `asked`, and the earlier findings and gaps of all or `only` one.
-    /// Tells whether any of `pids` is still there.
+    /// Of `descendants` it adds only the growth. Tells whether any of `pids` is still there.
     pub fn fill_snapshot(
         &mut self,
         report: &mut Report,
         pids: &[u32],
+        descendants: &[u32],
         only: Option<u32>,
         asked: Instant,
         stale_after_millis: u64,
@@ -48,7 +49,9 @@ impl Collector<'_> {
         report.findings.extend(self.findings().filter(concerns).cloned());
         join_traces(&mut report.findings);
         let is_asked = |image: &Image| image.pid.is_some_and(|pid| pids.contains(&pid));
-        self.growth(Answers::default(), true, is_asked).describe(report);
+        let below = |image: &Image| image.pid.is_some_and(|pid| descendants.contains(&pid));
+        let growing = self.growth(Answers::default(), false, below).only_growing();
+        self.growth(Answers::default(), true, is_asked).followed_by(growing).describe(report);
         let mut groups = Findings::default();
         let mut statistics = Vec::new();
         for (tenant, slot) in self.tenants.iter().zip(self.segment.slots) {

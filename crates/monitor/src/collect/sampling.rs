@@ -189,6 +189,17 @@ impl Answers {
         });
     }
 
+    pub fn only_growing(mut self) -> Self {
+        self.0.retain(|answer| answer.has_growth() || answer.rate() > 0.0);
+        self
+    }
+
+    /// These come first, whatever their rank.
+    pub fn followed_by(mut self, others: Self) -> Self {
+        self.0.extend(others.0);
+        self
+    }
+
     pub fn describe(self, report: &mut Report) {
         let rate_of = |group: &Cgroup| -> f64 {
             self.0.iter().filter(|answer| answer.running_in.as_ref() == Some(group)).map(Answer::rate).sum()

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use heapwarden_report::growth_words;
+
 use super::{Watcher, is_due};
 use crate::query::Listener;
 use crate::snapshots::{Archive, Asker, PendingSnapshot};
@@ -88,7 +90,7 @@ impl Watcher {
             let asked_stale_after = match &snapshot.asker {
                 Asker::Client(client) => {
                     // The snapshot has renewed the ledger, even of an idle process.
-                    self.collector.sample(&snapshot.pids);
+                    self.collector.sample(&[&snapshot.pids[..], &snapshot.descendants].concat());
                     client.stale_after_millis
                 }
                 Asker::Hook(_) | Asker::Archive => None,
@@ -99,11 +101,13 @@ impl Watcher {
             let any_running = self.collector.fill_snapshot(
                 &mut report,
                 &snapshot.pids,
+                &snapshot.descendants,
                 snapshot.only,
                 snapshot.asked,
                 asked_stale_after.unwrap_or(self.stale_after_millis),
             );
-            let report = self.finish(report);
+            let mut report = self.finish(report);
+            report.notes.extend(snapshot.only.and_then(|pid| growth_words::in_descendants(&report, pid)));
             match snapshot.asker {
                 Asker::Client(client) if !any_running => client.refuse("no watched process is running"),
                 Asker::Client(client) => client.answer(&report),
