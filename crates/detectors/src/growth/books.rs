@@ -11,6 +11,7 @@ use heapwarden_stacks::Sites;
 use heapwarden_sys::area::{Area, Window};
 
 use super::ranges::Owner;
+use super::spikes::Spikes;
 use crate::{Layers, UseTest};
 
 const RESOURCES: [Resource; 6] = {
@@ -73,6 +74,7 @@ pub struct Books {
     evictions: usize,
     least_worth: i64,
     pub(super) surveys: Pace,
+    pub(super) spikes: Spikes,
     pub(super) use_tests: Pace,
     /// A survey is urgent once the heap's spans take more than this.
     pub(super) grown_from: usize,
@@ -100,6 +102,7 @@ impl Books {
             evictions: 0,
             least_worth: 0,
             surveys: Pace::every(1_000_000),
+            spikes: Spikes::NEW,
             use_tests: Pace::every(2_000_000),
             grown_from: 2 << 20,
             peak_bytes: 0,

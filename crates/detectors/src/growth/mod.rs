@@ -6,6 +6,7 @@ mod descriptors;
 mod ranges;
 mod recycling;
 pub mod samples;
+mod spikes;
 mod survey;
 
 pub use descriptors::Descriptors;
@@ -105,8 +106,8 @@ impl Growth {
     /// `is_urgent` is for after a large change.
     pub fn is_survey_due(&self, wall_micros: u64, is_urgent: bool) -> bool {
         self.books.try_lock().is_some_and(|mut books| {
-            let has_grown = self.heap.bytes_in_spans() > books.grown_from;
-            books.surveys.is_due(wall_micros, is_urgent || has_grown)
+            let (Books { spikes, surveys, grown_from, .. }, bytes) = (&mut *books, self.heap.bytes_in_spans());
+            spikes.wants_survey(bytes, || surveys.is_due(wall_micros, is_urgent || bytes > *grown_from))
         })
     }
 
