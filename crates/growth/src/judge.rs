@@ -1,7 +1,7 @@
 //! Whether a series is still growing. It is its floor that counts: a batch that is flushed, or a cache that has
 //! filled, has a flat one.
 
-use crate::floor::{Floor, Point};
+use crate::floor::{Floor, Point, Swing};
 use crate::history::Span;
 
 /// A rise that began in the later half of the history must last this many times as long as another.
@@ -50,7 +50,7 @@ pub fn trend(spans: &[Span], least: Threshold) -> Option<Trend> {
 
 /// A table that doubles is flat for ever longer. It is taken to grow until its next step is overdue.
 pub fn doubling(spans: &[Span], least: Threshold) -> Option<Trend> {
-    const LEAST_FACTOR: f64 = 1.3;
+    const LEAST_FACTOR: f64 = 1.25;
     const SECONDS_TO_FILL: f64 = 1.5;
     let floor = Floor::of(spans)?;
     let mut steps = Vec::<Point>::new();
@@ -64,22 +64,46 @@ pub fn doubling(spans: &[Span], least: Threshold) -> Option<Trend> {
             _ => steps.push(point),
         }
     }
+    // The ledger is renewed when the program allocates or is asked, so a step may show late, with the next, or with the
+    // old table still there. Three steps together are right where each alone is not.
     let &[.., first, second, third, last] = &steps[..] else { return None };
     let waits = [second.seconds - first.seconds, third.seconds - second.seconds, last.seconds - third.seconds];
-    let (now, factor) = (floor.last(), last.level / third.level);
-    let slows = waits[0] <= waits[1] && (1.2 * waits[1]..=3.0 * waits[1]).contains(&waits[2]);
-    let is_due = now.seconds - last.seconds <= 1.15 * factor * waits[2];
-    let is_large = last.level - third.level >= 4.0 * least.rise && waits[2] >= least.seconds;
-    let per_second = 0.75 * slope(third, last);
-    (slows && is_due && is_large && factor < 2.5).then_some(Trend { per_second, seconds: now.seconds - first.seconds })
+    let (now, length) = (floor.last(), last.seconds - first.seconds);
+    let factor = (last.level / second.level).sqrt();
+    let slows = waits[1] + waits[2] >= 2.2 * waits[0] && waits[2] <= 2.0 * (waits[0] + waits[1]);
+    // Waits grow as the table does.
+    let ratio = factor.max(last.level / third.level).min(2.0);
+    let next_wait = length / (1..=3).map(|back| ratio.powi(-back)).sum::<f64>();
+    // The first of the three may have shown late, so those before it count too.
+    let earlier = steps[..steps.len() - 3].windows(2).rev().map(|pair| pair[1].seconds - pair[0].seconds);
+    let lead_in: f64 = earlier.take_while(|&wait| wait <= length / 2.0).take(2).sum();
+    let is_due = now.seconds - last.seconds <= 1.15 * next_wait * (1.0 + lead_in / length / 2.0);
+    let is_large = last.level - second.level >= 6.0 * least.rise && length >= 1.75 * least.seconds;
+    // The troughs of a sawtooth are steps of its floor too.
+    let is_tooth = |swing: &&Swing| {
+        swing.to.seconds > first.seconds
+            && swing.to.seconds - swing.from.seconds > SPIKE_SECONDS + SECONDS_TO_FILL
+            && swing.height > 0.6 * swing.to.level
+    };
+    let is_flat = floor.swings.iter().filter(is_tooth).count() < 2;
+    let trend = Trend { per_second: 0.75 * slope(first, last), seconds: now.seconds - first.seconds };
+    (slows && is_flat && is_due && is_large && (1.4..3.6).contains(&factor)).then_some(trend)
 }
 
-/// Without the end, if that went downhill: a program that is ending may free everything first.
+/// Without the end, if that went downhill as never before: a program that is ending may free everything first.
 pub fn before_teardown(mut spans: Vec<Span>) -> Vec<Span> {
-    let end = spans.last().map_or(0.0, |span| span.end);
-    let from = spans.partition_point(|span| span.end < end - (end / 8.0).clamp(3.0, 120.0));
-    let top = (from..spans.len()).max_by(|&a, &b| spans[a].high.total_cmp(&spans[b].high));
-    spans.truncate(top.map_or(0, |top| top + 1));
+    let Some(&last) = spans.last() else { return spans };
+    let from = spans.partition_point(|span| span.end < last.end - (last.end / 8.0).clamp(3.0, 120.0));
+    let top = (from..spans.len()).max_by(|&a, &b| spans[a].high.total_cmp(&spans[b].high)).unwrap_or(from);
+    // A batch or a cache that is emptied as usual must not be judged at its fullest.
+    let is_alike = |swing: &Swing| {
+        swing.to.seconds >= last.end / 2.0
+            && swing.height >= (spans[top].high - last.low) / 2.0
+            && last.low >= swing.to.level - swing.height / 4.0
+    };
+    if !Floor::of(&spans[..=top]).is_some_and(|floor| floor.swings.iter().any(is_alike)) {
+        spans.truncate(top + 1);
+    }
     spans
 }
 
