@@ -7,45 +7,41 @@ use heapwarden_report::{self as report, Frame, Growth, Holder, Usage};
 
 use crate::accounts::{Account, Accounts, Scope};
 use crate::causes::{Site, fold};
-use crate::strands::{Rise, Strand};
+use crate::companions::Cause;
+use crate::lines;
+use crate::strands::{Judge, Member, Rise, Strand};
 
 /// The flat strands that are named, the largest first. They are part of a cause, or show a wrapper for what it is.
 const MAX_FLAT: usize = 300;
+/// Those that hold nothing now. A table may have moved on from one.
+const MAX_EMPTIED: usize = 32;
 const MAX_GROWING: usize = 200;
 const MAX_SITES: usize = 5;
 /// Not being touched for less than this says nothing.
 const LEAST_IDLE_SECONDS: f64 = 3.0;
-/// Memory that comes with a thread or a descriptor, such as a stream's buffer, is no more than this for each.
-const MOST_BYTES_EACH: f64 = 128.0 * 1024.0;
-const MOST_BOOKKEEPING_EACH: f64 = 20.0 * 1024.0;
-/// An array that lists blocks takes no more than this for each, with its spare room.
-const MOST_LISTING_EACH: f64 = 128.0;
 
-pub struct Member {
-    pub strand: Strand,
-    pub resource: Resource,
-    stack: Vec<Frame>,
-}
-
-pub struct Cause {
-    pub growth: Growth,
-    pub members: Vec<Member>,
-}
-
-/// The causes that grow, the fastest first. Nothing is named unless something grows, since that takes time.
-pub fn causes(accounts: &Accounts, mut strands: Vec<Strand>, name: &mut dyn FnMut(&[u64]) -> Vec<Frame>) -> Vec<Cause> {
-    let growing = strands.iter().filter(|strand| strand.rise.is_some()).count();
-    if growing == 0 {
+/// The causes that grow, the fastest first. Nothing is named unless something may grow, since that takes time.
+pub fn causes(judge: &Judge, mut strands: Vec<Strand>, name: &mut dyn FnMut(&[u64]) -> Vec<Frame>) -> Vec<Cause> {
+    let accounts = judge.accounts;
+    let growing = strands.iter().filter(|strand| strand.rise.is_some() && !strand.is_empty()).count();
+    if growing == 0 && !lines::may_grow(judge, &strands) {
         return Vec::new();
     }
+    let mut emptied = Vec::from_iter(strands.extract_if(.., |strand| strand.is_empty()));
+    let rose_at = |strand: &Strand| accounts.families[&accounts.by_id[&strand.account].root].rose_at;
+    emptied.sort_by(|a, b| rose_at(b).total_cmp(&rose_at(a)));
     let speed = |strand: &Strand| strand.rise.map(|rise| (rise.bytes_per_second == 0.0, rise.speed() as u64));
     strands.sort_by_key(|strand| Reverse((speed(strand), strand.bytes)));
     strands.drain(growing.min(MAX_GROWING)..growing);
     strands.truncate(growing.min(MAX_GROWING) + MAX_FLAT);
-    let members = strands.into_iter().map(|strand| {
+    let members = strands.into_iter().chain(emptied.into_iter().take(MAX_EMPTIED)).map(|strand| {
         let Account { resource, stack, .. } = &accounts.by_id[&strand.account];
         Member { strand, resource: *resource, stack: name(stack) }
     });
+    let mut members = Vec::from_iter(members);
+    lines::judge_together(judge, &mut members);
+    members.retain(|member| !member.strand.is_empty());
+    members.sort_by_key(|member| Reverse((speed(&member.strand), member.strand.bytes)));
     let mut groups: [Vec<Member>; 3] = Default::default();
     for member in members {
         match member.resource {
@@ -57,10 +53,7 @@ pub fn causes(accounts: &Accounts, mut strands: Vec<Strand>, name: &mut dyn FnMu
     }
     let mut causes = Vec::<Cause>::new();
     for cause in groups.into_iter().flat_map(|members| fold_members(accounts, members)) {
-        match causes
-            .iter_mut()
-            .find(|counted| comes_with(&cause.growth, &counted.growth) || lists(&cause.growth, &counted.growth))
-        {
+        match causes.iter_mut().find(|other| cause.is_part_of(other)) {
             Some(counted) => {
                 counted.growth.bytes = counted.growth.bytes.saturating_add(cause.growth.bytes);
                 counted.growth.bytes_per_second += cause.growth.bytes_per_second;
@@ -76,47 +69,15 @@ pub fn causes(accounts: &Accounts, mut strands: Vec<Strand>, name: &mut dyn FnMu
     causes
 }
 
-impl Cause {
-    /// Whether it is small and vague beside the rest, and most likely the table or the bookkeeping of a real cause.
-    fn is_by_product(&self, total_per_second: f64, beside_counted: bool) -> bool {
-        const SHARE: f64 = 0.1;
-        const BOOKKEEPING_PER_SECOND: f64 = 4096.0;
-        let (rate, has_no_caller) = (self.growth.bytes_per_second, self.growth.stacks.allocated.len() < 2);
-        let only_doubles = self.members.iter().filter_map(|member| member.strand.rise).all(|rise| rise.is_stepped);
-        let is_small = rate < SHARE * total_per_second || beside_counted && rate < BOOKKEEPING_PER_SECOND;
-        !self.growth.what.is_counted() && is_small && (has_no_caller || only_doubles)
-    }
-}
-
-fn comes_with(memory: &Growth, counted: &Growth) -> bool {
-    let takes_at_most = |bytes_each: f64| memory.bytes_per_second <= bytes_each * counted.count_per_second;
-    // What an interpreter makes for each thread, in that thread, shares no frame with the line that started it.
-    let is_bookkeeping = counted.what == report::Resource::Thread
-        && takes_at_most(MOST_BOOKKEEPING_EACH)
-        && (0.7..1.4).contains(&(memory.count_per_second / counted.count_per_second))
-        && counted.culprit().is_some_and(|frame| frame.script)
-        && memory.culprit().is_none_or(|frame| !frame.script);
-    counted.what.is_counted()
-        && !memory.what.is_counted()
-        && (is_bookkeeping || takes_at_most(MOST_BYTES_EACH) && counted.includes(&memory.stacks.allocated))
-}
-
-/// Whether a small buffer grows beside blocks of the same function, as the array that holds them does.
-fn lists(buffer: &Growth, blocks: &Growth) -> bool {
-    let function = |growth: &Growth| growth.culprit().and_then(|frame| frame.function.clone().zip(frame.file.clone()));
-    [buffer, blocks].iter().all(|growth| growth.what == report::Resource::Heap)
-        && buffer.count_per_second == 0.0
-        && buffer.bytes_per_second <= (MOST_LISTING_EACH * blocks.count_per_second).min(blocks.bytes_per_second / 4.0)
-        && function(buffer).is_some_and(|own| Some(own) == function(blocks))
-}
-
 fn fold_members(accounts: &Accounts, members: Vec<Member>) -> Vec<Cause> {
     let sites: Vec<Site> = members
         .iter()
-        .map(|Member { strand, stack, .. }| Site {
+        .map(|Member { strand, stack, resource }| Site {
             stack,
-            growth: strand.rise.map(|rise| rise.count_per_second),
+            rise: strand.rise,
             is_flat: strand.rise.is_none() && !strand.creeps,
+            // A sample that is put down to a later line than its first has no native frames.
+            is_recycled: *resource == Resource::ScriptObjects && stack.first().is_some_and(|frame| frame.script),
         })
         .collect();
     let folded = fold(&sites);
@@ -125,17 +86,19 @@ fn fold_members(accounts: &Accounts, members: Vec<Member>) -> Vec<Cause> {
     let mut members: Vec<Option<Member>> = members.into_iter().map(Some).collect();
     let causes = folded.into_iter().zip(named).filter_map(|(cause, named)| {
         let members: Vec<Member> = cause.members.iter().filter_map(|&index| members[index].take()).collect();
-        Some(Cause { growth: describe(accounts, &members, named)?, members })
+        Some(Cause { growth: describe(accounts, &members, cause.shown, named)?, members })
     });
     let mut causes = Vec::from_iter(causes);
     causes.sort_by(|a, b| b.growth.bytes_per_second.total_cmp(&a.growth.bytes_per_second));
     causes
 }
 
-/// None unless it grows.
-fn describe(accounts: &Accounts, members: &[Member], named_after: Vec<Frame>) -> Option<Growth> {
-    let rising = || members.iter().filter_map(|member| Some((member, member.strand.rise?)));
-    let (fastest, _) = rising().max_by(|a, b| a.1.speed().total_cmp(&b.1.speed()))?;
+/// None unless it grows. Its stack is that of one of the first `shown` members.
+fn describe(accounts: &Accounts, members: &[Member], shown: usize, named_after: Vec<Frame>) -> Option<Growth> {
+    let rising_of = |count| members.iter().take(count).filter_map(|member| Some((member, member.strand.rise?)));
+    let rising = || rising_of(usize::MAX);
+    rising().find(|(_, rise)| !rise.is_faint)?;
+    let (fastest, _) = rising_of(shown).max_by(|a, b| a.1.speed().total_cmp(&b.1.speed()))?;
     let sum = |of: fn(&Strand) -> u64| members.iter().fold(0u64, |sum, member| sum.saturating_add(of(&member.strand)));
     let rate = |of: fn(Rise) -> f64| rising().map(|(_, rise)| of(rise)).sum();
     // The buckets of a map whose entries have stopped coming will not double again.

@@ -153,3 +153,15 @@ impl<Key: Eq + Hash> History<Key> {
 pub fn level_at(spans: &[Span], seconds: f64) -> f64 {
     spans[..spans.partition_point(|span| span.start <= seconds)].last().map_or(0.0, |span| span.mean)
 }
+
+/// Of two series of one history. Their lows within a span need not have come at one time: one may have handed its blocks
+/// to the other. So the sum is taken to fall only as far as its mean does.
+pub fn sum(mut spans: Vec<Span>, others: Vec<Span>) -> Vec<Span> {
+    let mut low = 0.0f64;
+    for (span, other) in spans.iter_mut().zip(others) {
+        let mean = span.mean + other.mean;
+        low = low.min(mean).max(span.low + other.low);
+        *span = Span { low, mean, high: mean, ..*span };
+    }
+    spans
+}

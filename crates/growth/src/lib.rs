@@ -8,9 +8,11 @@
 mod accounts;
 mod answer;
 mod causes;
+mod companions;
 mod floor;
 mod history;
 mod judge;
+mod lines;
 mod residence;
 mod strands;
 mod tracker;

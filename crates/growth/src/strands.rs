@@ -1,10 +1,11 @@
 //! Cuts each family of accounts into strands that grow and strands that do not.
 
 use heapwarden_protocol::Resource;
+use heapwarden_report::Frame;
 
 use crate::accounts::{AccountId, Accounts, Measure, Scope};
 use crate::floor::Floor;
-use crate::history::Span;
+use crate::history::{Span, sum};
 use crate::judge::{Threshold, Trend, before_teardown, doubling, trend};
 
 const KIB: f64 = 1024.0;
@@ -20,6 +21,8 @@ pub struct Rise {
     pub seconds: f64,
     /// It is flat now, and has doubled at ever longer intervals.
     pub is_stepped: bool,
+    /// It is too little to be reported, unless as part of a cause that is.
+    pub is_faint: bool,
 }
 
 impl Rise {
@@ -42,6 +45,19 @@ pub struct Strand {
     pub creeps: bool,
 }
 
+impl Strand {
+    pub fn is_empty(&self) -> bool {
+        self.bytes == 0 && self.count == 0
+    }
+}
+
+/// A strand whose stack has been named.
+pub struct Member {
+    pub strand: Strand,
+    pub resource: Resource,
+    pub stack: Vec<Frame>,
+}
+
 pub struct Judge<'a> {
     pub accounts: &'a Accounts,
     pub has_ended: bool,
@@ -56,7 +72,7 @@ impl Judge<'_> {
         let total: f64 = strands.iter().filter_map(|strand| strand.rise).map(|rise| rise.speed()).sum();
         for strand in &mut strands {
             strand.rise = strand.rise.filter(|rise| match whole.rise {
-                Some(_) => rise.speed() >= LEAST_SHARE * total || self.rise(strand.scope, false).is_some(),
+                Some(_) => rise.speed() >= LEAST_SHARE * total || self.rise(&[strand.scope], false).is_some(),
                 None => !rise.is_stepped && !self.takes_over(strand.account, rise),
             });
         }
@@ -72,47 +88,52 @@ impl Judge<'_> {
     /// By a lower standard than for being reported.
     pub fn suspicion(&self, root: AccountId) -> Option<Rise> {
         let children = &self.accounts.families[&root].children;
-        let of_child = || children.iter().find_map(|&id| self.rise(Scope::Alone(id), false));
-        self.rise(Scope::Family(root), true).or_else(of_child)
+        let of_child = || children.iter().find_map(|&id| self.rise(&[Scope::Alone(id)], false));
+        self.rise(&[Scope::Family(root)], true).or_else(of_child)
     }
 
     fn strand(&self, scope: Scope, account: AccountId, lenient: bool) -> Strand {
-        let latest = |measure| self.spans(scope, measure).last().map_or(0, |span| span.high as u64);
+        let latest = |measure| self.spans(&[scope], measure).last().map_or(0, |span| span.high as u64);
         let (bytes, count) = (latest(Measure::Bytes), latest(Measure::Count));
-        let spans = self.spans(scope, Measure::Bytes);
+        let spans = self.spans(&[scope], Measure::Bytes);
         let creeps = Floor::of(&spans).is_some_and(|floor| {
             let (now, level) = (floor.last().seconds, floor.last().level);
             floor.at(spans[0].start.midpoint(now)) < 0.8 * level
                 && floor.swings.iter().all(|it| it.height < level / 2.0)
         });
-        Strand { account, scope, bytes, count, inherited: 0, rise: self.rise(scope, lenient), creeps }
+        Strand { account, scope, bytes, count, inherited: 0, rise: self.rise(&[scope], lenient), creeps }
     }
 
-    fn spans(&self, scope: Scope, measure: Measure) -> Vec<Span> {
-        let mut spans = self.accounts.history.spans(&(scope, measure));
-        if let Scope::Alone(_) = scope {
+    /// Of their sum.
+    pub fn spans(&self, scopes: &[Scope], measure: Measure) -> Vec<Span> {
+        let each = scopes.iter().map(|&scope| self.accounts.history.spans(&(scope, measure)));
+        let mut spans = each.reduce(sum).unwrap_or_default();
+        if let [Scope::Alone(_)] = scopes {
             // Its family's time before it is no part of its own history.
             spans.drain(..spans.iter().take_while(|span| span.high == 0.0).count().saturating_sub(1));
         }
         if self.has_ended { before_teardown(spans) } else { spans }
     }
 
-    fn rise(&self, scope: Scope, lenient: bool) -> Option<Rise> {
-        let (Scope::Family(id) | Scope::Alone(id)) = scope;
+    /// Of their sum. They are all of one resource.
+    pub fn rise(&self, scopes: &[Scope], lenient: bool) -> Option<Rise> {
+        let (Scope::Family(id) | Scope::Alone(id)) = *scopes.first()?;
         let least = |rise| if lenient { Threshold::of(rise).lowered() } else { Threshold::of(rise) };
-        let of_count = || trend(&self.spans(scope, Measure::Count), least(LEAST_COUNT));
+        let of_count = || trend(&self.spans(scopes, Measure::Count), least(LEAST_COUNT));
         let counted = |Trend { per_second, seconds }| Rise {
             bytes_per_second: 0.0,
             count_per_second: per_second,
             seconds,
             is_stepped: false,
+            is_faint: false,
         };
         let of_bytes = |rise| {
-            let spans = self.spans(scope, Measure::Bytes);
+            let spans = self.spans(scopes, Measure::Bytes);
             let steady = trend(&spans, least(rise));
             let Trend { per_second, seconds } = steady.or_else(|| doubling(&spans, least(rise)))?;
             let count_per_second = of_count().map_or(0.0, |count| count.per_second);
-            Some(Rise { bytes_per_second: per_second, count_per_second, seconds, is_stepped: steady.is_none() })
+            let is_stepped = steady.is_none();
+            Some(Rise { bytes_per_second: per_second, count_per_second, seconds, is_stepped, is_faint: false })
         };
         match self.accounts.by_id[&id].resource {
             // A site is counted here until it holds enough for an account of its own.
@@ -130,17 +151,19 @@ impl Judge<'_> {
     fn takes_over(&self, child: AccountId, rise: &Rise) -> bool {
         let root = self.accounts.by_id[&child].root;
         let measure = if rise.bytes_per_second > 0.0 { Measure::Bytes } else { Measure::Count };
-        let loss = |&id: &AccountId| {
-            let spans = self.accounts.history.spans(&(Scope::Alone(id), measure));
-            let middle = spans.last().map_or(0.0, |span| span.end) - rise.seconds / 4.0;
-            let lowest = |from: f64| {
-                let quarter = spans.iter().filter(|span| span.end >= from && span.start <= from + rise.seconds / 4.0);
-                quarter.map(|span| span.low).reduce(f64::min).unwrap_or(0.0)
-            };
-            (lowest(middle - rise.seconds / 4.0) - lowest(middle)).max(0.0)
-        };
         let others = [&root].into_iter().chain(&self.accounts.families[&root].children).filter(|&&id| id != child);
-        others.map(loss).sum::<f64>() >= rise.speed() * rise.seconds / 8.0
+        let others = Vec::from_iter(others.map(|&id| self.accounts.history.spans(&(Scope::Alone(id), measure))));
+        // Quarters of the rise are counted back from now. The first of a family has no history of its own before a child.
+        let born = self.spans(&[Scope::Alone(child)], measure).get(2).map_or(0.0, |span| span.start);
+        let lowest = |spans: &[Span], quarter: f64| {
+            let from = born.max(spans.last().map_or(0.0, |span| span.end) - quarter * rise.seconds / 4.0);
+            let within = spans.iter().filter(|span| span.end >= from && span.start <= from + rise.seconds / 4.0);
+            within.map(|span| span.low).reduce(f64::min).unwrap_or(0.0)
+        };
+        let losses = |quarter| others.iter().map(move |spans| lowest(spans, quarter) - lowest(spans, 1.0));
+        let gain = rise.speed() * rise.seconds;
+        // The others may have run out of old entries a while ago.
+        losses(2.0).map(|loss| loss.max(0.0)).sum::<f64>() >= gain / 8.0 || losses(4.0).sum::<f64>() >= gain / 5.0
     }
 }
 

@@ -7,7 +7,8 @@ use heapwarden_protocol::Resource;
 use heapwarden_report::{self as report, Frame, Growth, Holder, Memory, Part, Parts, Peak, describe, growth_words};
 
 use crate::accounts::{AccountId, Accounts, Holding, Measure, Reach, Scope};
-use crate::answer::{self, Cause};
+use crate::answer;
+use crate::companions::Cause;
 use crate::history::level_at;
 use crate::residence::{Cutout, Residence};
 use crate::strands::Judge;
@@ -101,11 +102,7 @@ impl Tracker {
     pub fn answer(&self, Asking { pid, has_ended, in_detail, name }: Asking) -> (Vec<Growth>, Option<Memory>) {
         let judge = Judge { accounts: &self.accounts, has_ended };
         let strands = self.accounts.families.keys().flat_map(|&root| judge.strands(root));
-        let mut causes = answer::causes(
-            &self.accounts,
-            strands.filter(|strand| strand.count > 0 || strand.bytes > 0).collect(),
-            name,
-        );
+        let mut causes = answer::causes(&judge, strands.collect(), name);
         let mut memory = self.residence.memory(pid, has_ended);
         if let Some(memory) = &mut memory {
             self.add_parts(&mut causes, memory, has_ended);

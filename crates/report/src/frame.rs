@@ -77,7 +77,8 @@ impl Frame {
             }
     }
 
-    fn is_third_party(&self) -> bool {
+    /// Whether it belongs to an installed library or package.
+    pub fn is_third_party(&self) -> bool {
         let in_library = |file: &String| file.starts_with("<frozen ") || file.contains("/lib/python3");
         if self.script {
             return self.file.iter().any(|file| in_library(file) || file.contains("-packages/"));

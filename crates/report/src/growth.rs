@@ -54,7 +54,7 @@ pub struct Growth {
     /// The stack from the frame that its sites share outwards, without the wrappers below that.
     #[serde(default, skip_serializing_if = "is_default")]
     pub cause: Vec<Frame>,
-    /// `allocated` is the stack of the site that grows fastest.
+    /// `allocated` is the stack of the site that grows fastest, leaving out any whose line would mislead.
     #[serde(default)]
     pub stacks: Stacks,
     /// The largest of its sites, when it has several.
