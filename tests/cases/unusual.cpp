@@ -1,9 +1,11 @@
 // What `check` follows by a way of its own: code that is hot, the stack that is skipped, and the very end of a process.
 // The format is that of bugs.cpp.
 #include <alloca.h>
+#include <fcntl.h>
 #include <signal.h>
 #include <sys/shm.h>
 #include <sys/time.h>
+#include <unistd.h>
 
 #include <atomic>
 
@@ -213,6 +215,15 @@ CASE(a_stream_that_only_exit_writes_out) {
     void *cookie = hide(malloc(n)); // allocated
     fputs("x", fopencookie(cookie, "w", {nullptr, [](void *cookie, const char *, size_t) { return free(cookie), ssize_t(1); }}));
     free(hide(cookie));
+}
+
+extern "C" int patched();
+asm(".pushsection .text; patched: mov $1, %eax; ret; .popsection");
+
+CASE(code_is_patched_through_proc) {
+    int memory = open("/proc/self/mem", O_RDWR);
+    REQUIRE(patched() == 1 && pwrite(memory, "\2", 1, (off_t)patched + 1) == 1 && patched() == 2);
+    REQUIRE(lseek(memory, (off_t)patched + 1, SEEK_SET) > 0 && write(memory, "\3", 1) == 1 && patched() == 3);
 }
 
 CASE(signals_arrive_inside_the_allocator) {

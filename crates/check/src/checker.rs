@@ -8,7 +8,6 @@ use crate::counters::Counters;
 use crate::descriptors::Descriptors;
 use crate::frames::Frames;
 use crate::inject::Injector;
-use crate::instrument::Workshop;
 use crate::origins::Origins;
 use crate::overlap::Overlaps;
 use crate::pools::Pools;
@@ -17,6 +16,7 @@ use crate::runtimes::Runtimes;
 use crate::settings::Settings;
 use crate::shadow::ShadowMap;
 use crate::stale::Staleness;
+use crate::workshop::Workshop;
 
 /// The locks are taken only by the host, inside the translator's lock.
 pub struct Checker {

@@ -12,6 +12,8 @@ use crate::words::Word;
 pub const RED_ZONE: u64 = 128;
 /// How far below that an address is looked at more closely. Threads' stacks are further apart.
 pub const RETURNED_REACH: u64 = 1 << 20;
+/// A longer step of the stack pointer is taken to lead to another stack.
+pub const LARGEST_FRAME: u32 = 16 << 20;
 const MOST_FRAMES: usize = 200;
 /// The first frame of a thread is this near to where its stack pointer started.
 const OUTERMOST_REACH: u64 = 64;

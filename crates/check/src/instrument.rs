@@ -5,33 +5,19 @@ use alloc::vec::Vec;
 use heapwarden_sys::lock::Guard;
 use heapwarden_translator::asm::{Condition, Mem, RDI, RSI, RSP, Reg, general};
 use heapwarden_translator::iced_x86::{
-    Code, Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpKind, Register,
+    Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpKind, Register,
 };
 use heapwarden_translator::{Context, Emitter, Exit, Instrumenter, Step};
 
 use crate::action::{Access, Action};
 use crate::checker::Checker;
 use crate::emit::{self, Site};
-use crate::entries::Entry;
 use crate::event::{Event, HANDLED, WARY, after_one_instruction};
-use crate::fill;
 use crate::shadow::VACANT;
 use crate::taint::{Places, Usage, is_write};
-use crate::vacate::{self, Marker, RedZoneUsers};
+use crate::vacate::{self, Marker};
 use crate::words::Word;
-
-/// What lasts from one trace to the next. Buffers are kept, since a lock or an allocation is slow beside new code.
-pub struct Workshop {
-    info: Option<InstructionInfoFactory>,
-    clean: Vec<Clean>,
-    red_zone_users: RedZoneUsers,
-}
-
-impl Workshop {
-    pub const fn new() -> Self {
-        Self { info: None, clean: Vec::new(), red_zone_users: RedZoneUsers::new() }
-    }
-}
+use crate::workshop::{Clean, Workshop};
 
 pub struct Checks {
     workshop: Guard<'static, Workshop>,
@@ -50,31 +36,6 @@ struct Trace {
     clean: Vec<Clean>,
     /// Exits of the current instruction, which all resume after its checks.
     exits: [Option<&'static Exit>; 3],
-}
-
-/// An operand whose shadow is known to be zero.
-struct Clean {
-    mem: Mem,
-    size: u32,
-    /// That of the check that has shown it.
-    exit: Option<&'static Exit>,
-}
-
-impl Clean {
-    fn covers(&self, mem: Mem, size: u32) -> bool {
-        let offset = i64::from(mem.displacement) - i64::from(self.mem.displacement);
-        Mem { displacement: mem.displacement, ..self.mem } == mem
-            && offset >= 0
-            && offset + i64::from(size) <= self.size.into()
-    }
-
-    fn rely_on(&self) {
-        if let Some(exit) = self.exit
-            && let Event::Step { memory_check, flags_live, .. } = Event::decode(exit.data())
-        {
-            exit.set_data(Event::Step { memory_check, flags_live, is_relied_on: true }.encode());
-        }
-    }
 }
 
 impl Checks {
@@ -153,7 +114,7 @@ impl Instrumenter for Checks {
     }
 }
 
-fn call_host(out: &mut Emitter, step: &Step, context: Context, event: Event) {
+pub fn call_host(out: &mut Emitter, step: &Step, context: Context, event: Event) {
     let exit = out.new_exit(step.instruction.ip(), context, event.encode());
     out.jump_to_exit(None, exit);
     out.resume_here(exit);
@@ -162,13 +123,13 @@ fn call_host(out: &mut Emitter, step: &Step, context: Context, event: Event) {
 const STEP: Event = Event::Step { memory_check: false, flags_live: true, is_relied_on: false };
 
 /// Sends a return to the host if registers wait for it. Losing them is better than saving the flags.
-fn check_parked(out: &mut Emitter, step: &Step, context: Context) {
+pub fn check_parked(out: &mut Emitter, step: &Step, context: Context) {
     if !step.flags_live() {
         leave_if_parked(out, step, context, STEP);
     }
 }
 
-fn leave_if_parked(out: &mut Emitter, step: &Step, context: Context, event: Event) {
+pub fn leave_if_parked(out: &mut Emitter, step: &Step, context: Context, event: Event) {
     let exit = out.new_exit(step.instruction.ip(), context, event.encode());
     out.op(8, &[0x3b], RSP, Word::ParkedAt.operand()); // cmp
     out.jump_to_exit(Some(Condition::NOT_BELOW), exit);
@@ -176,17 +137,12 @@ fn leave_if_parked(out: &mut Emitter, step: &Step, context: Context, event: Even
 }
 
 /// A stack needs a shadow of its own before anything is marked on it.
-fn notice_new_stack(out: &mut Emitter, step: &Step, context: Context, wide: bool) {
+pub fn notice_new_stack(out: &mut Emitter, step: &Step, context: Context, wide: bool) {
     if step.previous().is_some_and(vacate::switches_stack) {
         let exit = out.new_exit(step.instruction.ip(), context, Event::NewStack.encode());
         Site { flags_live: step.flags_live(), ..Site::on_stack(-8, 8, wide) }.expect(out, VACANT, exit);
         out.resume_here(exit);
     }
-}
-
-/// Whether an indirect jump after this instruction is a tail call of ours, which passes no flags.
-fn ends_stub(previous: &Instruction) -> bool {
-    previous.mnemonic() == Mnemonic::Pop || [previous.op0_register(), previous.memory_base()].contains(&Register::RSP)
 }
 
 impl Trace {
@@ -295,54 +251,5 @@ impl Trace {
 
     fn forget_register(&mut self, register: Reg) {
         self.clean.retain(|clean| !clean.mem.uses(register));
-    }
-}
-
-/// Our own code is not checked. Its arguments are, and it hands back the registers that its caller has set aside.
-pub struct OwnCode {
-    pub context: Context,
-    pub wide: bool,
-    /// The function that the trace starts.
-    pub entry: Option<Entry>,
-}
-
-impl Instrumenter for OwnCode {
-    fn before(&mut self, out: &mut Emitter, step: &Step) {
-        match self.entry.take().filter(|_| self.context & HANDLED == 0) {
-            Some(entry) if entry.touches_memory() => call_host(out, step, self.context, Event::Entry),
-            Some(Entry { arguments, call: None, .. }) if self.context == WARY => {
-                let exit = out.new_exit(step.instruction.ip(), WARY, Event::Entry.encode());
-                emit::test_filter(out, arguments.iter().fold(0, |bits, register| bits | 1 << register), false, exit);
-                out.resume_here(exit);
-            }
-            // It may only pass the call on to the C library.
-            _ if self.context == WARY => {
-                let exit = out.new_exit(step.instruction.ip(), WARY, Event::Entry.encode());
-                emit::test_filter(out, (Places::ARGUMENTS & !Places::VECTORS).filter(), false, exit);
-                out.resume_here(exit);
-            }
-            _ => {}
-        }
-        if self.context == WARY {
-            self.context = 0;
-        }
-        notice_new_stack(out, step, 0, self.wide);
-        if self.context & HANDLED == 0
-            && step.instruction.code() == Code::Jmp_rm64
-            && step.previous().is_some_and(ends_stub)
-        {
-            leave_if_parked(out, step, 0, Event::Bound);
-        }
-        if step.instruction.mnemonic() == Mnemonic::Ret {
-            if self.context & HANDLED == 0 {
-                check_parked(out, step, 0);
-            }
-            fill::vacate(out, Site::on_stack(0, 8, self.wide));
-        }
-        self.context &= WARY;
-    }
-
-    fn context(&mut self) -> Context {
-        self.context
     }
 }

@@ -35,6 +35,7 @@ mod notes;
 mod operand;
 mod origins;
 mod overlap;
+mod own_code;
 mod plan;
 mod pools;
 mod progress;
@@ -57,6 +58,7 @@ mod tool;
 mod transfer;
 mod vacate;
 mod words;
+mod workshop;
 
 pub use start::start;
 

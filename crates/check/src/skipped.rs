@@ -1,18 +1,14 @@
-//! Marks the stack that the stack pointer moves over by an amount that is known only at run time: an array of variable
+//! Notices stack that the stack pointer moves over by an amount that is known only at run time: an array of variable
 //! length on the way down, and the frames that an exception has ended on the way up.
 
-use heapwarden_translator::asm::{Mem, RCX, RSP, general};
+use heapwarden_translator::asm::{Mem, RSP, general};
 use heapwarden_translator::iced_x86::{Instruction, Mnemonic, OpKind, Register};
 use heapwarden_translator::{Emitter, Step};
 
-use crate::checker::Checker;
 use crate::emit::Site;
 use crate::event::Event;
-use crate::frames::{self, RED_ZONE};
-use crate::operand::decode;
 use crate::shadow::VACANT;
 use crate::taint::immediate;
-use crate::vacate::LARGEST_FRAME;
 
 fn registers(instruction: &Instruction, mnemonic: Mnemonic) -> Option<(Register, Register)> {
     let is_plain = instruction.mnemonic() == mnemonic && instruction.op1_kind() == OpKind::Register;
@@ -72,26 +68,4 @@ pub fn instrument(out: &mut Emitter, step: &Step, wide: bool) {
         _ => return,
     };
     out.resume_here(exit);
-}
-
-impl Checker {
-    /// The host's side of the two events, just before the instruction at `pc`.
-    pub fn mark_skipped_stack(&self, event: Event, pc: u64, general_registers: &[u64; 16]) {
-        let sp = general_registers[RSP as usize];
-        let skipped = if event == Event::Unwound {
-            // A signal's handler may have thrown from another stack.
-            let end = general_registers[RCX as usize];
-            (sp - RED_ZONE)..if frames::lie_on_own_stack(sp, end) { end } else { 0 }
-        } else {
-            let instruction = decode(pc);
-            let operand = general(instruction.op1_register()).map_or(0, |it| general_registers[usize::from(it)]);
-            // Hand-written code may have stored below the stack pointer first.
-            (if instruction.mnemonic() == Mnemonic::Sub { sp.wrapping_sub(operand) } else { operand })..sp - RED_ZONE
-        };
-        if let Some(length @ 1..) = skipped.end.checked_sub(skipped.start).filter(|&it| it <= LARGEST_FRAME.into()) {
-            // The stack may be a heap block, and end sooner.
-            let shadow = self.shadow.of(skipped.start, length).filter(|shadow| shadow.is_ordinary());
-            shadow.inspect(|shadow| shadow.fill(VACANT));
-        }
-    }
 }

@@ -4,12 +4,16 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use heapwarden_runtime::checker;
 use heapwarden_sys::syscall;
+use heapwarden_translator::asm::{RCX, RSP, general};
 use heapwarden_translator::guest::{PAGE, failed};
+use heapwarden_translator::iced_x86::Mnemonic;
 use heapwarden_translator::{SystemCall, exclusive};
 
 use crate::checker::Checker;
-use crate::frames;
+use crate::event::Event;
+use crate::frames::{self, LARGEST_FRAME, RED_ZONE};
 use crate::layout::in_heap;
+use crate::operand::decode;
 use crate::shadow::VACANT;
 
 /// How much is claimed of a stack whose extent we do not know, and at most of one that we do.
@@ -78,6 +82,26 @@ impl Checker {
             let depth = MARKED_DEPTH.min(sp - start);
             // Our own frames mark nothing when they end, and `main` will have its locals there.
             self.shadow.fill(sp - depth, depth + self.first_frame.swap(0, Relaxed).saturating_sub(sp), VACANT);
+        }
+    }
+
+    /// The host's side of [`crate::skipped`], just before the instruction at `pc`.
+    pub fn mark_skipped_stack(&self, event: Event, pc: u64, general_registers: &[u64; 16]) {
+        let sp = general_registers[RSP as usize];
+        let skipped = if event == Event::Unwound {
+            // A signal's handler may have thrown from another stack.
+            let end = general_registers[RCX as usize];
+            (sp - RED_ZONE)..if frames::lie_on_own_stack(sp, end) { end } else { 0 }
+        } else {
+            let instruction = decode(pc);
+            let operand = general(instruction.op1_register()).map_or(0, |it| general_registers[usize::from(it)]);
+            // Hand-written code may have stored below the stack pointer first.
+            (if instruction.mnemonic() == Mnemonic::Sub { sp.wrapping_sub(operand) } else { operand })..sp - RED_ZONE
+        };
+        if let Some(length @ 1..) = skipped.end.checked_sub(skipped.start).filter(|&it| it <= LARGEST_FRAME.into()) {
+            // The stack may be a heap block, and end sooner.
+            let shadow = self.shadow.of(skipped.start, length).filter(|shadow| shadow.is_ordinary());
+            shadow.inspect(|shadow| shadow.fill(VACANT));
         }
     }
 

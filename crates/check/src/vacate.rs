@@ -11,12 +11,11 @@ use heapwarden_translator::{Emitter, Exit, Step};
 
 use crate::emit::Site;
 use crate::event::Event;
-use crate::frames::RED_ZONE;
+use crate::frames::{LARGEST_FRAME, RED_ZONE};
 use crate::shadow::VACANT;
 use crate::{fill, skipped};
 
 const ZONE: u32 = RED_ZONE as u32;
-pub const LARGEST_FRAME: u32 = 16 << 20;
 /// All the registers that a function may push.
 const PUSHED: u32 = 56;
 const LOOKAHEAD: usize = 24;

@@ -104,9 +104,9 @@ impl Meaning {
             Gap::NotTranslated => {
                 lost("processes whose accesses were not checked: that needs BMI2, /proc and no `ulimit -v`")
             }
-            Gap::LostTrack => {
-                lost("processes that ran partly unchecked: they used gs, a far jump or a thread without TLS")
-            }
+            Gap::LostTrack => lost(
+                "processes that ran partly unchecked: they used gs, the trap flag, a far jump or a thread without TLS",
+            ),
             Gap::NotModelled => lost("processes that were not modelled to their end"),
             Gap::ModelStillRunning => lost("processes that still run; the model's findings come when they end"),
             Gap::ModelWindow => lost("nothing outside the --skip and --limit window was checked"),

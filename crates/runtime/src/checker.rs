@@ -40,7 +40,7 @@ pub fn prepare_thread() {
 
 /// Whether a C function starts here that tells the tool all that it needs to know through the hooks.
 pub fn needs_no_translation(address: usize) -> bool {
-    alloc::checked::entry_points().contains(&address) || address == hooks::run_apart as *const () as usize
+    alloc::checked_entry_points().contains(&address) || address == hooks::run_apart as *const () as usize
 }
 
 /// Whether the constructors have run, which on some systems the loader calls a second time.

@@ -102,6 +102,8 @@ pub struct Emitter {
     shared_literals: BTreeMap<u64, u64>,
     pub(crate) start: u64,
     pub(crate) switch: Switch,
+    /// From a function that runs natively to its translated caller.
+    pub(crate) way_back: u64,
     pub(crate) gs_base: u64,
     /// More than one thread may be running the code that we patch.
     pub(crate) threaded: bool,
@@ -152,6 +154,7 @@ impl Emitter {
             shared_literals,
             start,
             switch,
+            way_back: 0,
             gs_base,
             threaded: false,
             has_quick_pext,

@@ -37,13 +37,12 @@ pub unsafe fn install(tool: &'static dyn Tool, gs_base: u64, rseq_offset: i32) -
     let (cache, switch, rseq) = (out.start, out.switch, RseqArea(rseq_offset));
     // SAFETY: passed on to the caller.
     let mut engine = unsafe { Engine::new(tool, out, regions, rseq) };
-    let way_back = native::generate_way_back(&mut engine.out, &mut engine.marks);
+    native::generate_way_back(&mut engine.out, &mut engine.marks);
     let (obsolete_below, engine) = (engine.obsolete_below, Lock::new(engine));
     process::publish(Box::leak(Box::new(Shared {
         tool,
         cache,
         switch,
-        way_back,
         rseq,
         actions: Actions::new(),
         obsolete_below,

@@ -9,7 +9,6 @@ use core::arch::naked_asm;
 use crate::asm::R11;
 use crate::cache::Emitter;
 use crate::marks::{Marks, State};
-use crate::process::shared;
 use crate::words::{Word, operand_in_r11};
 
 /// Calls the function in `r11`, which has no argument on the stack.
@@ -47,20 +46,20 @@ extern "C" fn plain_return() {
     naked_asm!(".cfi_startproc", "ret", ".cfi_endproc")
 }
 
-/// Emits the way back of a thread that runs natively, and returns its address.
-pub(crate) fn generate_way_back(out: &mut Emitter, marks: &mut Marks) -> u64 {
-    let (start, plain_return) = (out.here(), plain_return as *const () as u64);
-    marks.add(start, plain_return, State::Partial { spilled: None, pushed: 0 });
+/// Emits the way back of a thread that runs natively.
+pub(crate) fn generate_way_back(out: &mut Emitter, marks: &mut Marks) {
+    let plain_return = plain_return as *const () as u64;
+    out.way_back = out.here();
+    marks.add(out.way_back, plain_return, State::Partial { spilled: None, pushed: 0 });
     out.constant(R11, plain_return);
     out.store(Word::WayBack.operand(), R11);
     out.plain_return();
-    start
 }
 
 /// Emits what takes the place of the translation of `function`.
 pub(crate) fn generate_entry(out: &mut Emitter, function: u64) {
-    let trampoline = trampoline as *const () as u64;
-    out.constant(R11, shared().way_back);
+    let (trampoline, way_back) = (trampoline as *const () as u64, out.way_back);
+    out.constant(R11, way_back);
     out.store(Word::WayBack.operand(), R11);
     out.constant(R11, function);
     if i32::try_from(trampoline.wrapping_sub(out.here() + 5) as i64).is_ok() {
@@ -74,7 +73,7 @@ pub(crate) fn generate_entry(out: &mut Emitter, function: u64) {
 
 /// Whether the calling thread is inside a function that runs natively.
 pub(crate) fn is_under_way() -> bool {
-    crate::process::owns(Word::WayBack.get())
+    ![0, plain_return as *const () as u64].contains(&Word::WayBack.get())
 }
 
 /// The thread goes on in translated code.
@@ -89,8 +88,27 @@ pub fn resume_translation() {
     }
 }
 
+/// Whether the call is one that the host stands in for, or one of the tool's own, which no kernel has. Native code may
+/// change mappings without the host, as long as they hold no code.
+fn needs_host(number: libc::c_long) -> bool {
+    use libc::*;
+    const EMULATED: [c_long; 10] = [
+        SYS_rt_sigaction,
+        SYS_sigaltstack,
+        SYS_rt_sigreturn,
+        SYS_clone,
+        SYS_fork,
+        SYS_vfork,
+        SYS_exit,
+        SYS_clone3,
+        SYS_rseq,
+        SYS_arch_prctl,
+    ];
+    EMULATED.contains(&number) || number > 0xffff
+}
+
 pub(crate) fn before_system_call(number: libc::c_long) {
-    if crate::syscalls::needs_host(number) {
+    if needs_host(number) {
         resume_translation();
     }
 }

@@ -18,8 +18,6 @@ pub(crate) struct Shared {
     pub tool: &'static dyn Tool,
     pub cache: u64,
     pub switch: Switch,
-    /// From a function that runs natively to its translated caller.
-    pub way_back: u64,
     pub rseq: RseqArea,
     pub actions: Actions,
     pub obsolete_below: &'static AtomicU64,

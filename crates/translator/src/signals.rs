@@ -117,6 +117,9 @@ extern "C" fn handle(signal: i32, info: &mut SignalInfo, machine: &mut Machine) 
         return fault(thread, info, machine);
     }
     if !pending {
+        if from_processor && info[1] as i32 == libc::TRAP_TRACE {
+            shared().tool.lost_track("the trap flag, which is cleared");
+        }
         (thread.pending_info, thread.mask) = (*info, machine.mask);
         thread.pending.store(true, Ordering::Relaxed);
         machine.mask = ALL_BUT_FAULTS;

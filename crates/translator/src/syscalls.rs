@@ -1,9 +1,14 @@
 //! The guest's system calls, which the host makes on its behalf.
 
+use core::ffi::CStr;
 use core::sync::atomic::Ordering;
+
+use heapwarden_sys::text::Text;
+use heapwarden_sys::{file, syscall};
 
 use crate::asm::{RAX, RSP};
 use crate::cache::Exit;
+use crate::engine::Engine;
 use crate::guest::{self, PAGE, SystemCall, error, failed};
 use crate::interruptible::{RESTART, heapwarden_syscall};
 use crate::process::{exclusive, is_obsolete, locate, shared};
@@ -28,25 +33,7 @@ pub(crate) fn perform(thread: &mut Thread, exit: &Exit) -> u64 {
     if is_obsolete(exit) { locate(thread, exit.pc + 2, 0) } else { exit.resume_address() }
 }
 
-/// Whether the call is one that [`make`] stands in for, or one of the tool's own, which no kernel has. Native code may
-/// change mappings without the host, as long as they hold no code.
-pub(crate) fn needs_host(number: libc::c_long) -> bool {
-    use libc::*;
-    const EMULATED: [c_long; 10] = [
-        SYS_rt_sigaction,
-        SYS_sigaltstack,
-        SYS_rt_sigreturn,
-        SYS_clone,
-        SYS_fork,
-        SYS_vfork,
-        SYS_exit,
-        SYS_clone3,
-        SYS_rseq,
-        SYS_arch_prctl,
-    ];
-    EMULATED.contains(&number) || number > 0xffff
-}
-
+/// A call that is stood in for here is listed in [`crate::native`] too.
 fn make(thread: &mut Thread, call: &SystemCall, exit: &Exit) -> i64 {
     const SIGCHLD: u64 = libc::SIGCHLD as u64;
     const ARCH_SET_GS: u64 = 0x1001;
@@ -77,9 +64,38 @@ fn make(thread: &mut Thread, call: &SystemCall, exit: &Exit) -> i64 {
         libc::SYS_mmap | libc::SYS_mprotect | libc::SYS_pkey_mprotect | libc::SYS_munmap | libc::SYS_mremap => {
             change_mappings(call)
         }
-        // SAFETY: the guest's own call.
-        _ => unsafe { heapwarden_syscall(call.number, &call.arguments, &thread.pending) },
+        _ => {
+            expect_patches(call);
+            // SAFETY: the guest's own call.
+            unsafe { heapwarden_syscall(call.number, &call.arguments, &thread.pending) }
+        }
     }
+}
+
+/// Code that is written to through `/proc/self/mem` changes with no change to its mapping, and so becomes volatile.
+fn expect_patches(call: &SystemCall) {
+    let (descriptor, position) = match (call.number, call.arguments) {
+        (libc::SYS_lseek, [descriptor, position, ..]) => (descriptor as i32, position),
+        (libc::SYS_pwrite64 | libc::SYS_pwritev, [descriptor, _, _, position, ..]) => (descriptor as i32, position),
+        _ => return,
+    };
+    let stable = |engine: &Engine| engine.regions.holding(position).filter(|region| !region.volatile);
+    if exclusive(|engine| stable(engine)).is_some() && writes_memory(descriptor) {
+        exclusive(|engine| {
+            let Some(region) = stable(engine) else { return };
+            engine.replace_mapping(region.start..region.end, Some(true));
+        });
+    }
+}
+
+fn writes_memory(descriptor: i32) -> bool {
+    let (path, mut target) = (Text::<40>::format(format_args!("/proc/thread-self/fd/{descriptor}\0")), [0; 64]);
+    let target =
+        CStr::from_bytes_with_nul(path.as_bytes()).ok().and_then(|path| file::read_link(path, &mut target).ok());
+    // SAFETY: the call only asks.
+    let flags = || unsafe { syscall!(SYS_fcntl, descriptor, libc::F_GETFL) };
+    target.is_some_and(|target| target.starts_with(b"/proc/") && target.ends_with(b"/mem"))
+        && flags().is_ok_and(|flags| flags as i32 & libc::O_ACCMODE != libc::O_RDONLY)
 }
 
 fn signal_stack(thread: &mut Thread, [new, old, ..]: [u64; 6]) -> Result<(), i64> {
@@ -110,12 +126,7 @@ fn change_mappings(call: &SystemCall) -> i64 {
         if call.number != libc::SYS_mmap && executable && protection & WRITE == 0 && engine.regions.covers(start, end) {
             return result;
         }
-        if let Some((start, end)) = engine.regions.remove(start, end) {
-            engine.forget(start, end);
-        }
-        if executable && start < end {
-            engine.regions.add(start, end, volatile);
-        }
+        engine.replace_mapping(start..end, executable.then_some(volatile));
         result
     })
 }

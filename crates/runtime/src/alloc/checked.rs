@@ -9,9 +9,7 @@ use heapwarden_errors as errors;
 use heapwarden_heap::{Block, Local, SpanKind, State, Tag, class};
 use heapwarden_threads::{Held, Path, Thread};
 
-use super::free::free_slowly;
 use super::origin::NO_CLASS;
-use super::resize::resize_and_clear;
 use super::{allocate_plain_slowly, copy, creeps, zero};
 use crate::heap_events::HeapEvents;
 use crate::hooks::{self, Hooks};
@@ -19,11 +17,6 @@ use crate::parts::{HEAP, THREADS};
 
 /// As deep as the frames of an ordinary allocation and its hook reach.
 const TRACE_BYTES: usize = 256;
-
-/// Every common call of the allocator goes through one of these.
-pub fn entry_points() -> [usize; 3] {
-    [allocate as *const (), free_slowly as _, resize_and_clear as _].map(|it| it as usize)
-}
 
 #[inline(never)]
 pub extern "C" fn allocate(size: usize, call: &Call, family: State, zeroed: bool) -> usize {

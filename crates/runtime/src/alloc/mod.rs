@@ -1,7 +1,7 @@
 //! Allocating and freeing. The fast paths are inlined into the entry points; all else is out of line.
 
 pub mod arguments;
-pub(crate) mod checked;
+mod checked;
 mod emergency;
 mod free;
 mod origin;
@@ -41,6 +41,11 @@ impl BlockSpec {
     pub fn plain(size: usize, family: State) -> Self {
         Self { size, alignment: ALIGNMENT, family, zeroed: false }
     }
+}
+
+/// Under a checker, every common call of the allocator goes through one of these.
+pub(crate) fn checked_entry_points() -> [usize; 3] {
+    [checked::allocate as *const (), free::free_slowly as _, resize::resize_and_clear as _].map(|it| it as usize)
 }
 
 /// Whether a sample is due.

@@ -63,8 +63,8 @@ fn walk(thread: &Thread, call: &Call, class: usize) -> Origin {
         SITES.keep(id);
     }
     let site = SITES.get(id);
-    if site.is_deepened() && !by_loader && GROWTH.spend_deep_walk() {
-        return walk_deeply(thread, call, class, id);
+    if site.is_deepened() && GROWTH.spend_deep_walk() {
+        return walk_deeply(thread, call, class, id, by_loader);
     }
     if HEAP.is_lean() && class < class::LARGE {
         site.classes.set(site.classes.get() | 1 << (class % 64));
@@ -103,13 +103,13 @@ fn with_python_lines(id: u32, native: Stack) -> u32 {
 }
 
 #[inline(never)]
-fn walk_deeply(thread: &Thread, call: &Call, class: usize, parent: u32) -> Origin {
+fn walk_deeply(thread: &Thread, call: &Call, class: usize, parent: u32, by_loader: bool) -> Origin {
     // SAFETY: the call is under way, in the thread that holds this state.
     let mut recorder = unsafe { Recorder::new(call, &thread.stack()) };
     let id = variant(parent, call, &mut recorder);
     let group = SITES.home(SITES.get(id), class);
     // The native stack does not say which line a script is at.
-    let remember = !WALKER.python.is_present() && (class == NO_CLASS || !GUARDING.wants_every_block(id));
+    let remember = !by_loader && !WALKER.python.is_present() && (class == NO_CLASS || !GUARDING.wants_every_block(id));
     let context = remember.then(|| thread.contexts.insert(call, class, &recorder, id, group)).flatten();
     Origin { site: id, group, context, walked: true }
 }

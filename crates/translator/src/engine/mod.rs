@@ -4,6 +4,7 @@ mod trace;
 
 use alloc::vec::Vec;
 use core::arch::naked_asm;
+use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use iced_x86::Instruction;
@@ -195,6 +196,16 @@ impl Engine {
         };
         self.out.overwrite_with_jump(old, code);
         Some(code)
+    }
+
+    /// The range holds no code now, or new code that is `volatile` or not.
+    pub(crate) fn replace_mapping(&mut self, range: Range<u64>, volatile: Option<bool>) {
+        if let Some((start, end)) = self.regions.remove(range.start, range.end) {
+            self.forget(start, end);
+        }
+        if let Some(volatile) = volatile.filter(|_| !range.is_empty()) {
+            self.regions.add(range.start, range.end, volatile);
+        }
     }
 
     /// Drops every translation. A thread that is waiting in a system call does not go back to its own.
