@@ -3,11 +3,13 @@
 #include <alloca.h>
 #include <fcntl.h>
 #include <signal.h>
+#include <sys/ioctl.h>
 #include <sys/shm.h>
 #include <sys/time.h>
 #include <unistd.h>
 
 #include <atomic>
+#include <thread>
 
 #include "case.h"
 
@@ -226,17 +228,48 @@ CASE(code_is_patched_through_proc) {
     REQUIRE(lseek(memory, (off_t)patched + 1, SEEK_SET) > 0 && write(memory, "\3", 1) == 1 && patched() == 3);
 }
 
-CASE(signals_arrive_inside_the_allocator) {
+template <class Work> static void while_signals_arrive(Work work) {
     static std::atomic<int> ticks;
     itimerval timer{{0, 100}, {0, 100}}, never{};
     signal(SIGALRM, [](int) { ticks++; });
     REQUIRE(setitimer(ITIMER_REAL, &timer, nullptr) == 0);
-    for (size_t round = 0; ticks < 3000; round++) {
-        size_t size = 1 + (round * 7919 + n) % (round % 64 ? 500 : 100000);
+    while (ticks < 2000) work();
+    REQUIRE(setitimer(ITIMER_REAL, &never, nullptr) == 0);
+}
+
+OPAQUE static void swap(long *first, long *second) {
+    asm volatile("mov (%0), %%rax; mov (%1), %%rcx; mov %%rcx, (%0); mov %%rax, (%1); xor %%eax, %%eax"
+                 : : "r"(first), "r"(second) : "rax", "rcx", "cc", "memory");
+}
+
+CASE(signals_arrive_inside_a_hot_swap) {
+    long *first = fresh<long>(), *second = fresh<long>();
+    *second = 1;
+    while_signals_arrive([&] { swap(first, second), decide(*first), swap(second, first), decide(*second); });
+    free(first), free(second);
+}
+
+CASE(a_thread_is_inside_dprintf_at_exit) {
+    static int ends[2];
+    REQUIRE(pipe(ends) == 0);
+    std::thread([] { dprintf(ends[1], "%*s", 1 << 20, ""); }).detach();
+    for (int waiting = 0; waiting < fcntl(ends[0], F_GETPIPE_SZ) / 2; usleep(1000)) ioctl(ends[0], FIONREAD, &waiting);
+    // The thread goes on only if the pipe is read, which glibc's own flush would wait for.
+    if (fork() == 0) {
+        close(ends[1]), usleep(50000);
+        for (char bytes[4096]; read(ends[0], bytes, sizeof bytes) > 0;) {}
+        _exit(0);
+    }
+}
+
+CASE(signals_arrive_inside_the_allocator) {
+    size_t round = 0;
+    while_signals_arrive([&] {
+        round++;
+        size_t size = 1 + (round * 7919 + n) % (round % 64 ? 500 : 1000000);
         char *p = hide((char *)calloc(size, 1));
         p = hide((char *)realloc(p, size + 100));
         REQUIRE(p[size - 1] == 0);
         free(p);
-    }
-    REQUIRE(setitimer(ITIMER_REAL, &never, nullptr) == 0);
+    });
 }

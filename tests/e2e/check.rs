@@ -23,7 +23,7 @@ fn follows_uninitialised_values_everywhere() {
 #[test]
 fn short_cuts_and_the_end_of_a_process_hide_nothing() {
     score("cases/unusual.cpp", "check", "check", |_| true);
-    score("cases/unusual.cpp", "run", "run", |name| name.contains("only_exit"));
+    score("cases/unusual.cpp", "run", "run", |name| name.contains("exit"));
 }
 
 #[test]

@@ -4,8 +4,8 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use heapwarden_sys::memory::{self, Hint};
-use heapwarden_translator::exclusive;
 use heapwarden_translator::guest::PAGE;
+use heapwarden_translator::{cache_range, exclusive};
 
 use crate::blame::Blame;
 use crate::checker::Checker;
@@ -58,16 +58,15 @@ impl Checker {
     #[inline(never)]
     fn fence_new_ground(&self, start: u64, slot_end: u64) {
         let end = (slot_end + 4 * LEAST_FENCE).next_multiple_of(PAGE);
-        let is_translated = as_host(|| {
+        if cache_range().is_empty() {
+            return self.fence_around(start..slot_end, end);
+        }
+        as_host(|| {
             if !self.shadow.claim_heap(start, end) && !self.shadow.is_wide() {
                 self.widen();
             }
             exclusive(|_| self.fence_around(start..slot_end, end));
-            true
         });
-        if !is_translated {
-            self.fence_around(start..slot_end, end);
-        }
     }
 
     fn fence_around(&self, slot: Range<u64>, end: u64) {

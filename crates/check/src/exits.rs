@@ -11,10 +11,11 @@ use crate::action::{Access, Action};
 use crate::blame::Blame;
 use crate::checker::Checker;
 use crate::event::{HANDLED, WARY, handled};
+use crate::moves::Reads;
 use crate::operand;
 use crate::origins::Origin;
 use crate::plan::Plan;
-use crate::sequel::{self, Sequel};
+use crate::sequel::{self, Sequel, Step};
 use crate::syscalls;
 use crate::taint::{self, Loaded, Operands, Places, State};
 use crate::words::Word;
@@ -56,18 +57,20 @@ impl Stop<'_> {
         let (plan, state) = (self.plan, &mut *self.state);
         let is_plain = state.choice.is_none() && !(state.tainted & plan.usage.addressing).any();
         let moved = match &plan.plain_move {
-            Some(plain) if is_plain => {
-                self.checker.follow_move::<false>(plain, state, &self.registers.general, &self.blame)
-            }
+            Some(plain) if is_plain => self.checker.follow_move::<false>(
+                plain,
+                state,
+                &self.registers.general,
+                &mut Reads::default(),
+                &self.blame,
+            ),
             _ => None,
         };
         let settled = moved.unwrap_or_else(|| self.follow());
         self.state.keep_only(plan.live_after);
         let sequel = plan.sequel().filter(|_| self.state.choice.is_none());
         let ahead = match sequel {
-            Some(sequel) => {
-                self.checker.follow_ahead(&sequel.steps, self.state, &self.registers.general, &self.blame)[0]
-            }
+            Some(sequel) => self.follow_ahead(&sequel.steps)[0],
             None if plan.turns_hot() => self.look_for_short_cuts(),
             None => 0,
         };
@@ -86,17 +89,29 @@ impl Stop<'_> {
         }
     }
 
+    #[inline(always)]
+    fn follow_ahead(&mut self, steps: &[Step]) -> [usize; 2] {
+        let general = &self.registers.general;
+        let reads = match self.plan.action {
+            Action::Plain(Some(access)) if access.operand.reads => {
+                Reads::of(access.address(general), access.operand.size)
+            }
+            _ => Reads::default(),
+        };
+        self.checker.follow_ahead(steps, self.state, general, reads, &self.blame)
+    }
+
     /// Returns how many instructions after this one have been followed.
     #[cold]
     fn look_for_short_cuts(&mut self) -> usize {
-        let (checker, plan, general) = (self.checker, self.plan, &self.registers.general);
+        let (checker, plan) = (self.checker, self.plan);
         if self.state.choice.is_some() || !checker.settings.follows_values() || is_obsolete(self.exit) {
             return 0;
         }
         checker.add_stub_for_hot(self.exit, plan, self.registers);
         let mut steps =
             exclusive(|engine| sequel::steps_after(&plan.instruction, plan.action, &|pc| engine.decode(pc)));
-        let [done, useful] = checker.follow_ahead(&steps, self.state, general, &self.blame);
+        let [done, useful] = self.follow_ahead(&steps);
         exclusive(move |_| {
             steps.truncate(useful);
             steps.shrink_to_fit();

@@ -58,6 +58,21 @@ impl Move {
     }
 }
 
+/// Roughly, the memory that has been read since a stop: a bit for each 16 bytes, modulo 1 KiB.
+///
+/// A signal or a fault can make the instructions that were followed ahead start again, on a shadow that is ahead of them.
+/// That only loses taint as long as none is added to what they read, as a swap would.
+#[derive(Clone, Copy, Default)]
+pub struct Reads(u64);
+
+impl Reads {
+    /// For at most 64 bytes.
+    #[inline(always)]
+    pub fn of(address: u64, size: u32) -> Self {
+        Self(low_bits((address as u32 % 16 + size).div_ceil(16)).rotate_left((address / 16) as u32))
+    }
+}
+
 impl Checker {
     /// Returns whether no taint was moved, and so the operand's shadow is zero. None, with nothing changed, if there is more
     /// to it; unless the move is followed `AHEAD`, that includes a store of no taint, which may earn a stub.
@@ -67,6 +82,7 @@ impl Checker {
         plain: &Move,
         state: &mut State,
         registers: &[u64; 16],
+        reads: &mut Reads,
         blame: &Blame,
     ) -> Option<bool> {
         let read = |place: u8, size: u32| {
@@ -83,6 +99,7 @@ impl Checker {
                 let address = access.address(registers);
                 let (shadow, states) = self.ordinary(address, access.operand.size, blame)?;
                 let bits = self.shadow.patterns.bits_of_pair(states);
+                reads.0 |= Reads::of(address, access.operand.size).0;
                 let origin = match u64::from((u128::from(bits[1]) << 64 | u128::from(bits[0])).trailing_zeros() / 8) {
                     16 => Origin::UNKNOWN,
                     offset => self.origin_of_load(access, address, offset, shadow.get(offset as usize), blame)?,
@@ -96,7 +113,11 @@ impl Checker {
             Move::Push { from } => (blame.sp - 8, 8, read(from, 8)),
             Move::Set { ref access } => (access.address(registers), access.operand.size, ([0; 2], Origin::UNKNOWN)),
         };
-        let (shadow, _) = self.ordinary(address, size, blame).filter(|_| AHEAD || bits != [0; 2])?;
+        let (shadow, states) = self.ordinary(address, size, blame).filter(|_| AHEAD || bits != [0; 2])?;
+        if AHEAD && reads.0 & Reads::of(address, size).0 != 0 {
+            let before = self.shadow.patterns.bits_of_pair(states);
+            (bits[0] & !before[0] | bits[1] & !before[1] == 0).then_some(())?;
+        }
         self.store_pair(shadow, address, bits, origin);
         Some(bits == [0; 2])
     }

@@ -10,7 +10,7 @@ use heapwarden_translator::iced_x86::{FlowControl, Instruction, InstructionInfo,
 use crate::action::Action;
 use crate::blame::Blame;
 use crate::checker::Checker;
-use crate::moves::Move;
+use crate::moves::{Move, Reads};
 use crate::taint::{self, FLAGS, Places, Rule, State, Usage, immediate, low_bits, low_register, whole_register};
 
 pub const MOST_STEPS: usize = 20;
@@ -139,14 +139,21 @@ pub fn steps_after(first: &Instruction, action: Action, decode: &dyn Fn(u64) -> 
 impl Checker {
     /// Returns how many steps were followed, and how many of those end with the last that met any taint.
     #[inline(always)]
-    pub fn follow_ahead(&self, steps: &[Step], state: &mut State, registers: &[u64; 16], blame: &Blame) -> [usize; 2] {
+    pub fn follow_ahead(
+        &self,
+        steps: &[Step],
+        state: &mut State,
+        registers: &[u64; 16],
+        mut reads: Reads,
+        blame: &Blame,
+    ) -> [usize; 2] {
         let mut useful = 0;
         for (done, step) in steps.iter().enumerate() {
             let before = state.tainted;
             let is_idle = match &step.effect {
                 _ if (before & step.blockers).any() => None,
                 Effect::None => Some(true),
-                Effect::Move(plain) => self.follow_move::<true>(plain, state, registers, blame),
+                Effect::Move(plain) => self.follow_move::<true>(plain, state, registers, &mut reads, blame),
                 Effect::Mask(mask) => mask.apply(state, registers).map(|()| !before.has(mask.place.into())),
             };
             let Some(is_idle) = is_idle else { return [done, useful] };

@@ -364,6 +364,12 @@ impl Link {
         self.ask(&[], |ticket| Message::AskStop { ticket }).unwrap_or(true)
     }
 
+    /// Whether [`Self::finish`] may take long.
+    pub fn waits_for_report(&self) -> bool {
+        self.is_open()
+            && self.segment().is_some_and(|segment| self.session.may_end_the_monitor(&segment, self.pid.get()))
+    }
+
     /// Says that nothing more will come. A main process waits until the report is on disk.
     pub fn finish(&self) {
         let _writer = self.writer.lock();

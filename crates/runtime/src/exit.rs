@@ -135,9 +135,15 @@ fn scan_and(then: Then, caller: Caller, depth: Depth) {
         return give_up(depth);
     }
     if then == Then::Flush && LINK.is_open() {
-        host::hooks::flush_streams();
+        host::hooks::flush_streams(HOST.is_single_threaded());
     }
-    if LINK.is_open() {
+    if LINK.waits_for_report() {
+        // Other threads must not run on for that long, after every destructor.
+        SIGNAL_STACKS.on_work_stack(&mut || {
+            let _stopped = WORLD.stop(scanning::STOP_PATIENCE_MILLIS);
+            LINK.finish();
+        });
+    } else if LINK.is_open() {
         LINK.finish();
     }
 }

@@ -23,6 +23,7 @@ unsafe extern "C" {
     fn _IO_iter_next(stream: *mut libc::FILE) -> *mut libc::FILE;
     fn __fpending(stream: *mut libc::FILE) -> usize;
     fn __overflow(stream: *mut libc::FILE, byte: i32) -> i32;
+    fn __fsetlocking(stream: *mut libc::FILE, kind: i32) -> i32;
     fn ftrylockfile(stream: *mut libc::FILE) -> i32;
     fn funlockfile(stream: *mut libc::FILE);
 }
@@ -40,14 +41,20 @@ pub unsafe fn at_exit(handler: unsafe extern "C" fn(), argument: usize) {
     }
 }
 
-/// Writes out what `exit` is about to, in the same way and order. A stream that another thread has locked is left to it.
-pub fn flush_streams() {
+/// Writes out what `exit` is about to, in the same way and order. A stream that another thread may be using is left to it.
+pub fn flush_streams(is_only_thread: bool) {
+    const QUERY: i32 = 0;
+    /// Such a stream may have no lock at all, as that of `dprintf`.
+    const LOCKED_BY_CALLER: i32 = 2;
     lock_streams();
     let mut stream = _IO_iter_begin();
-    // SAFETY: the lock keeps the list as it is, and a stream is written to only under its own.
+    // SAFETY: the lock keeps the list as it is, and no other thread uses a stream that is written to.
     unsafe {
         while !stream.is_null() {
-            if __fpending(stream) > 0 && ftrylockfile(stream) == 0 {
+            let is_pending = __fpending(stream) > 0;
+            if is_pending && is_only_thread {
+                __overflow(stream, libc::EOF);
+            } else if is_pending && __fsetlocking(stream, QUERY) != LOCKED_BY_CALLER && ftrylockfile(stream) == 0 {
                 __overflow(stream, libc::EOF);
                 funlockfile(stream);
             }
