@@ -20,7 +20,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from common import (
@@ -132,6 +132,16 @@ def heaptrack(pid: int, folder: Path) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def allowed_to_crash(server: Server) -> Iterator[None]:
+    """Runs a server without judging its end: a failed attach by heaptrack can kill it."""
+    with ExitStack() as running:
+        running.enter_context(server.running([]))
+        yield
+        with suppress(Broken):
+            running.close()
+
+
 def take_turns(name: str, servers: dict[str, Server], seconds: int) -> None:
     served: dict[str, list[Served]] = {way: [] for way in servers}
     for server in servers.values():
@@ -152,8 +162,8 @@ def throughput(name: str, wanted: list[str], seconds: int, scratch: Path) -> Non
     ways = [way for way in ("heaptrack", "bare", "attached", "detached") if way in ("bare", "attached", *wanted)]
     servers: dict[str, Server] = {way: SERVERS[name](scratch / f"{name}-{way}") for way in ways}
     with ExitStack() as tracers, ExitStack() as running:
-        for server in servers.values():
-            running.enter_context(server.running([]))
+        for way, server in servers.items():
+            running.enter_context(allowed_to_crash(server) if way == "heaptrack" else server.running([]))
             server.load(1)
         for way in {"attached", "detached"} & set(ways):
             command("attach", worker(servers[way]), "--json", servers[way].folder / "report.json")
